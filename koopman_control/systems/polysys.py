@@ -9,7 +9,7 @@ A new way to write a plant down is a new format in `parsing/formats.py`.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 import control as ct
@@ -95,6 +95,12 @@ def polysys(
         For an undeclared or duplicate name, text that is not mathematics, a coefficient that
         is not finite and real, input past the limits, or a system that has no equations.
 
+    Warns
+    -----
+    UserWarning
+        For text that may mean something else, such as ``u/m l^2``, with both readings. Also for a
+        signal that is defined and never used, such as ``y = x1``, if `outputs` is left out.
+
     Examples
     --------
     >>> plant = polysys({"x1": "mu x1", "x2": "x2 − x1² + u"}, inputs=["u"], params={"mu": -0.1})
@@ -110,7 +116,10 @@ def polysys(
             )
         return _with_units(_from_system(equations, name, _by_name(params)), units)
 
-    given = read_names(inputs, params)
+    # Both are read twice, which would exhaust a generator.
+    states = list(states) if isinstance(states, Iterator) else states
+    outputs = list(outputs) if isinstance(outputs, Iterator) else outputs
+    given = read_names(inputs, params, states, outputs)
     written = recognise_format(equations, states, given)
     declared = read_declarations(written.state_names(), states, given)
     dt = _time_base(dt, written.discrete)

@@ -10,6 +10,7 @@ import sympy as sp
 from ...algebra.functions import subexpressions
 from ...algebra.numbers import rational
 from ...errors import EquationError
+from ...notices import warn_user
 from ...numeric.equations import Equations
 from ..protocols import SymPyExpression
 from .declarations import Declarations, NameKey, as_list, declare, read_name
@@ -122,7 +123,12 @@ def assemble(
     written: WrittenEquations, declared: Declarations, outputs: object, *, discrete: bool
 ) -> Assembled:
     """Return the plant that the arguments of `polysys` describe."""
-    rhs, scope = written.read(declared)
+    rhs, scope, unused = written.read(declared)
+    if unused and outputs is None:
+        warn_user(
+            f"the equations define {', '.join(unused)}, which nothing uses, and the outputs are "
+            f"all the states. Pass outputs={list(unused)}, or the outputs that you mean"
+        )
     output_exprs = _read_outputs(outputs, declared, scope)
     output_labels = list(output_exprs)
     equations = Equations(

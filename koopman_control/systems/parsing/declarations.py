@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, SupportsFloat, TypeAlias
@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from ...errors import EquationError
+from ...notices import warn_user
 from ..parameters import parameter_value
 from ..protocols import SymPyExpression
 from .limits import LONGEST_QUOTED_NAME
@@ -42,6 +43,8 @@ class Names(NamedTuple):
 
     inputs: list[str]
     params: dict[str, float]
+    #: The names that occur in its `states` and `outputs`.
+    asked: Collection[str] = ()
 
 
 @dataclass(frozen=True)
@@ -61,17 +64,44 @@ class Declarations:
     def values(self) -> dict[sp.Symbol, float]:
         return dict(zip(self.symbols_of(self.params), self.params.values()))
 
-    def scope(self, sides: Iterable[object], signals: Iterable[Signal]) -> Scope:
-        """Return the scope for equations with these sides, which mention these signals."""
+    def _is_one_based(self, signals: Sequence[Signal]) -> bool:
+        """Tell whether the states show that square brackets count from one. A text has one way."""
+        if any(signal.name.endswith("[0]") for signal in signals):
+            return False
+        states = set(self.states)
+        for state in states:
+            if state.endswith("[1]") and state.replace("[1]", "[0]") not in states:
+                return True
+        for each in signals:
+            if each.index is not None and not each.first_index:
+                past_the_end = states.isdisjoint([f"{each.stem}0", f"{each.stem}{each.index + 1}"])
+                if past_the_end and f"{each.stem}{each.index}" in states:  # x[2] among x1 and x2
+                    return True
+        return False
+
+    def scope(self, signals: Sequence[Signal], *, is_latex: bool) -> Scope:
+        """Return the scope for equations that mention these signals."""
         firsts = [each for each in signals if each.index == 0 and not each.first_index]
+        is_one_based = self._is_one_based(signals)
+        if not is_one_based:
+            _doubt_two_ways_to_count(signals)
         return Scope(
             self.symbols,
             self.params,
             self.states,
             self.inputs,
             zero_based={signal.stem for signal in firsts},
-            is_latex=any(isinstance(side, str) and "\\" in side for side in sides),
+            is_one_based=is_one_based,
+            is_latex=is_latex,
         )
+
+
+def _doubt_two_ways_to_count(signals: Sequence[Signal]) -> None:
+    """Warn of u[1] beside x(1), unless a [0] shows that the writer knows the difference."""
+    names = {signal.name for signal in signals}
+    is_round = any(signal.first_index for signal in signals)
+    if is_round and "u[1]" in names and not any(name.endswith("[0]") for name in names):
+        warn_user("u[1] counts from 0, though x(1) counts from 1. Write u(1), u(2) and so on")
 
 
 class Reading(NamedTuple):
@@ -79,6 +109,8 @@ class Reading(NamedTuple):
 
     rhs: list[sp.Expr]
     scope: Scope
+    #: The signals that the equations define, and then never use.
+    unused: Sequence[str] = ()
 
 
 def _as_label(value: object) -> str | None:
@@ -139,7 +171,13 @@ def _listed_inputs(inputs: object) -> Sequence[object]:
     return as_list(inputs)
 
 
-def read_names(inputs: object, params: object) -> Names:
+def _names_in(listed: object) -> list[str]:
+    items = listed.values() if isinstance(listed, Mapping) else as_list(listed)
+    texts = [str(item) for item in items if isinstance(item, str | sp.Symbol)]
+    return re.findall(NAME, " ".join(texts))
+
+
+def read_names(inputs: object, params: object, states: object, outputs: object) -> Names:
     """Check the `inputs` and `params` of `polysys`."""
     if params is None:
         params = {}
@@ -149,7 +187,8 @@ def read_names(inputs: object, params: object) -> Names:
     param_names = [read_name(name, "a parameter") for name in params]
     declare({"an input": input_names, "a parameter": param_names})  # refuses duplicates
     values = map(parameter_value, param_names, params.values())
-    return Names(input_names, dict(zip(param_names, values)))
+    asked = _names_in(states) + _names_in(outputs)
+    return Names(input_names, dict(zip(param_names, values)), asked)
 
 
 def _in_order(written: list[str], order: object) -> list[str]:
@@ -169,7 +208,9 @@ def read_declarations(written: Sequence[object], order: object, given: Names) ->
     """Check the states of a plant, and put them in the `order` that a user may have given."""
     states = [read_name(name, "a state") for name in written]
     roles = {"a state": states, "an input": given.inputs, "a parameter": list(given.params)}
-    return Declarations(_in_order(states, order), states, *given, declare(roles))
+    return Declarations(
+        _in_order(states, order), states, given.inputs, given.params, declare(roles)
+    )
 
 
 def timebase(dt: object) -> float | bool:

@@ -5,7 +5,8 @@ parameters and outputs are the same for all formats, and `assembly.py` adds them
 
 To add a format, write a class that follows `WrittenEquations`, return it from `recognise_format`,
 and add what users pass to `EquationsLike`. New notation for a signal belongs in `notation.py`, and
-other notation within an expression in `tokens.py` and `grammar.py`.
+other notation within an expression in `tokens.py` and `grammar.py`. What a programming language
+puts around its equations belongs in `languages.py`.
 """
 
 import re
@@ -23,7 +24,7 @@ from .mechanics import Mechanics
 from .names import find_name
 from .notation import Signal, spelled_in_name
 from .parser import ExpressionLike, finished, read_in_scope, signals_in
-from .statements import Statement, split_statements
+from .statements import Statement, is_latex, split_statements
 from .whole_equations import WholeEquations
 
 #: The equations of a plant, in any format.
@@ -70,10 +71,10 @@ class _RightHandSides:
         indexed = [
             signal
             for side, where in zip(self.sides, places)
-            if isinstance(side, str) and "[" in side
+            if not isinstance(side, str) or "[" in side
             for signal in signals_in(side, list(declared.symbols), where)
         ]
-        scope = declared.scope(self.sides, indexed)
+        scope = declared.scope(indexed, is_latex=any(map(is_latex, self.sides)))
         rhs = {
             state: finished(read_in_scope(side, scope, where), scope, where)
             for state, side, where in zip(declared.written_states, self.sides, places)
@@ -129,7 +130,9 @@ def _statements_of(item: object, number: int) -> list[Statement]:
 
 
 def _is_equation(item: object) -> bool:
-    return isinstance(item, sp.Equality) or (isinstance(item, str) and "=" in item)
+    if isinstance(item, str):
+        return "=" in item or ("~" in item and not is_latex(item))
+    return isinstance(item, sp.Equality)
 
 
 def _from_list(items: list[object], states: object, given: Names) -> WrittenEquations:

@@ -38,7 +38,7 @@ class Mechanics:
         return self._states
 
     def read(self, declared: Declarations) -> Reading:
-        scope = declared.scope([], [])
+        scope = declared.scope([], is_latex=False)
         states = declared.written_states
         unknowns = [sp.Dummy(f"{state}'") for state in states]
         unknowns += [sp.Dummy("a multiplier") for _ in range(len(self._forcing) - len(states))]

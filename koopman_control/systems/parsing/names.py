@@ -69,7 +69,7 @@ _NOT_FINITE = {"nan", "inf", "infinity", "oo"}
 _ALTERNATIVES = {
     "sat": "Write a saturation as clip(u, low, high)",
     "heaviside": "Write a step as (1 + sign(x))/2",
-    "diff": "Write a derivative as x' or dx/dt",
+    **dict.fromkeys(["diff", "der"], "Write the derivative of one signal, as x' or dx/dt"),
     **dict.fromkeys(
         ["floor", "ceil", "round", "mod", "rem", "interp1", "interp"],
         "Design on a model without it, and give compare the real one as a control.nlsys",
@@ -118,11 +118,6 @@ def find_name(name: str, known: Collection[str]) -> str | None:
         if len(matches) == 1:
             return matches[0]
     return None
-
-
-def find_symbol(name: str, symbols: Mapping[str, sp.Expr]) -> sp.Expr | None:
-    found = find_name(name, symbols)
-    return None if found is None else symbols[found]
 
 
 def _likely_meaning(name: str, symbols: Mapping[str, sp.Symbol]) -> str | None:

@@ -24,21 +24,23 @@ _CLOSING_BRACE = re.compile(r"\s*\}")
 _PRIMES = re.compile(r"""['′’″"]+|\^\\prime|\^\{\s*(?:\\prime\s*)+\}""")
 # Before a number or a name, ^+ starts an exponent.
 _NEXT = re.compile(r"\^\{\+\}|(?:\^\+|⁺)(?!\s*[\w(.])")
-_INDEX = re.compile(r"([(\[])\s*(\d{1,6})\s*(?:,\s*1\s*(?=\)))?[)\]]")
+_INDEX = re.compile(r"([(\[])\s*(\d{1,6})\s*(?:,\s*[1:]\s*(?=\)))?[)\]]")
 _SAMPLE = r"([tkn])\s*(?:([-+−])\s*(\d{1,6}))?"
 _TIME = re.compile(rf"(?:\\left)?[(\[]\s*{_SAMPLE}\s*(?:\\right)?[)\]]")
 _TIME_SUBSCRIPT = re.compile(rf"(?:(\w+),)?{_SAMPLE}")
 
-_D = rf"(?:d|{_FONT}\{{d\}})"
-_POWER = r"(?:\^?\{?(\d)\}?|([²³]))?"
+_D = rf"(?:d|{_FONT}\{{d\}}|\{{(?:{_FONT}\{{d\}}|\\rm d)\s*\}})(?:\s*\\[!,])?"
+_POWER = r"(?:(?:\s*\^)?\{?(\d)\}?|([²³]))?"
 _BY_TIME = rf"{_D}\s*t(?!{_LETTER}){_POWER}"
 _FRACTION = r"\\[dt]?frac\s*\{\s*"
-# What stands before and after the signal in d/dt x, dx/dt, and their forms in LaTeX.
+# What stands before and after the signal in d/dt x, dx/dt, their forms in LaTeX, and der(x).
 _LEIBNIZ = [
     (rf"{_D}{_POWER}\s*/\s*{_BY_TIME}\s*", ""),
     (rf"{_D}{_POWER}\s*", rf"\s*/\s*{_BY_TIME}"),
     (rf"{_FRACTION}{_D}{_POWER}\s*\}}\s*\{{\s*{_BY_TIME}\s*\}}\s*", ""),
     (rf"{_FRACTION}{_D}{_POWER}\s*", rf"\s*\}}\s*\{{\s*{_BY_TIME}\s*\}}"),
+    (rf"\{{{_FRACTION}{_D}{_POWER}\s*\}}\s*\{{\s*{_BY_TIME}\s*\}}\s*\}}\s*(?=[\w\\(])", ""),
+    (r"(?:der|Differential\(t\))\s*(?=\()", ""),
 ]
 _LEIBNIZ_PATTERNS = [(re.compile(before), re.compile(after)) for before, after in _LEIBNIZ]
 _OPENING = re.compile(r"(?:\\left)?\(\s*")
@@ -97,7 +99,7 @@ def label(name: str, order: int = 0, shift: int = 0) -> str:
 
 
 def _plain(latex: str) -> str:
-    return re.sub(rf"{_FONT}|[\\{{}}\s]", "", latex)
+    return re.sub(rf"{_FONT}|\\rm\b|[\\{{}}\s]", "", latex)
 
 
 def plain_arguments(listed: str) -> str:
@@ -147,6 +149,20 @@ def _match_accent(text: str, position: int) -> Found | None:
     return found._replace(signal=replace(found.signal, order=len(accent[1])))
 
 
+def _match_braced(text: str, position: int) -> Found | None:
+    r"""Match the {x}_1 or {\dot {x}}(t) that programs write. Other braces are only brackets."""
+    if not text.startswith("{", position):
+        return None
+    found = _match_accent(text, position + 1) or match_name(text, position + 1)
+    brace = _CLOSING_BRACE.match(text, found.end) if found else None
+    if found is None or brace is None:
+        return None
+    is_timed = found.signal.order and _TIME.match(text, brace.end())
+    if not (is_timed or _SUBSCRIPT.match(text, brace.end())):
+        return None
+    return _with_subscript(text, found._replace(end=brace.end()))
+
+
 def with_suffixes(text: str, found: Found) -> Found:
     """Add the primes, the index and the time that follow a name, in any order."""
     signal, end = found
@@ -171,15 +187,18 @@ def with_suffixes(text: str, found: Found) -> Found:
 
 def match_signal(text: str, position: int) -> Found | None:
     """Match a signal in any notation but that of dx/dt."""
-    found = _match_accent(text, position) or match_name(text, position)
+    found = _match_accent(text, position) or _match_braced(text, position)
+    found = found or match_name(text, position)
     return found and with_suffixes(text, found)
 
 
 def _match_operand(text: str, position: int) -> Found | None:
     opening = _OPENING.match(text, position)
-    found = match_signal(text, opening.end() if opening else position)
-    if found is None or opening is None:
-        return found
+    if opening is None:
+        return match_signal(text, position)
+    found = match_leibniz(text, opening.end()) or match_signal(text, opening.end())
+    if found is None:
+        return None
     closing = _CLOSING.match(text, found.end)
     return found._replace(end=closing.end()) if closing else None
 
@@ -213,6 +232,6 @@ def spelled_in_name(signal: Signal) -> list[Signal]:
             readings.append(replace(signal, stem=stem, order=signal.order + order))
     if match := re.fullmatch(rf"d({NAME}?)_?dt", signal.stem):
         readings.append(replace(signal, stem=match[1], order=signal.order + 1))
-    if match := re.fullmatch(rf"({NAME}?)_(next|[kn])", signal.stem):
+    if match := re.fullmatch(rf"({NAME}?)_(next|[knt])", signal.stem):
         readings.append(replace(signal, stem=match[1], shift=int(match[2] == "next")))
     return readings

@@ -11,6 +11,7 @@ import sympy as sp
 from ...algebra.functions import from_sympy, subexpressions
 from ...algebra.numbers import rational
 from ...errors import EquationError
+from ...notices import warn_user
 from ..protocols import SymPyExpression
 from . import limits
 from .grammar import TextParser
@@ -19,7 +20,7 @@ from .notation import Signal
 from .regrouping import has_function_of, regrouped
 from .scope import Scope
 from .symbolic import is_signal, signal_of, signal_parts
-from .tokens import tokenize
+from .tokens import in_reading_order, tokenize
 
 #: Text, a number or a SymPy expression.
 ExpressionLike = str | SupportsFloat | SymPyExpression
@@ -52,14 +53,18 @@ def _excerpt(text: str, position: int) -> str:
 
 
 def _from_text(text: str, scope: Scope, where: str, is_left: bool) -> sp.Expr:
+    text = in_reading_order(text)
     parser = TextParser(text, scope, is_left=is_left)
     try:
-        return parser.parse()
+        expr = parser.parse()
     except Refusal as cause:
         position = parser.blamed.start
         raise EquationError(
             f"in {where}, at character {position + 1}: {cause}{_excerpt(text, position)}"
         ) from None
+    for doubt in dict.fromkeys(parser.doubts):
+        warn_user(f"in {where}: {doubt}")
+    return expr
 
 
 def _from_sympy(expr: sp.Expr, scope: Scope) -> sp.Expr:
@@ -120,7 +125,7 @@ def signals_in(
     """Return the signals that an expression mentions. `names` are those declared so far."""
     with refusals_in(where):
         if isinstance(value, str):
-            tokens = tokenize(value, names, is_left=is_left)
+            tokens = tokenize(in_reading_order(value), names, is_left=is_left)
             return [token.signal for token in tokens if token.signal is not None]
         if isinstance(value, sp.Expr):
             return [signal_of(part) for part in signal_parts(value)]
@@ -131,5 +136,6 @@ def is_one_signal(left: object, names: Collection[str]) -> bool:
     """Tell whether the left side of an equation is a signal alone."""
     if not isinstance(left, str):
         return is_signal(left)
-    first, *rest = tokenize(left, names, is_left=True)
+    with refusals_in("a left side"):
+        first, *rest = tokenize(in_reading_order(left), names, is_left=True)
     return first.signal is not None and len(rest) == 1

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
 from .limits import Refusal
-from .names import find_name, find_symbol, undeclared
+from .names import find_name, undeclared
 from .notation import Signal, label
 
 # A longer run of letters is a word, and no product of names.
@@ -25,6 +25,8 @@ class Scope:
     inputs: Sequence[str] = ()
     #: The stems that have the index [0] somewhere, and so count from zero.
     zero_based: Collection[str] = ()
+    #: Whether square brackets count from one, as they do in Julia and Modelica.
+    is_one_based: bool = False
     #: Whether a name may carry its time, as in x(t) or x[k].
     is_timed: bool = False
     #: Whether names may be run together as a product, as in LaTeX.
@@ -35,6 +37,8 @@ class Scope:
     arguments: dict[str, str] = field(default_factory=dict)
     #: What a signal means, where that is not what it looks like: xdot may be x'.
     readings: Mapping[Signal, Signal] = field(default_factory=dict)
+    #: The names that the expressions read so far have used.
+    used: set[str] = field(default_factory=set)
 
     @property
     def names(self) -> dict[str, sp.Expr]:
@@ -50,11 +54,17 @@ class Scope:
         is_scalar = self.knows(signal.stem) and list(vector) != [signal.stem]
         if is_scalar or not 0 <= position < len(vector):
             return None
+        if re.fullmatch(r"x(\d+|\[\d+\])", vector[position]):  # x(2) among x1 and x3
+            raise Refusal(f"{signal.name} has no equation. Give it one, even if that is 0")
         return vector[position]
 
     def _indexed(self, signal: Signal, index: int) -> str:
         """Return the name that x(1) or x[0] means among x1, x2, ... or x[0], x[1], ..."""
         stem = signal.stem
+        if self.knows(f"{stem}[{index}]") and not self.knows(f"{stem}[0]"):
+            return signal.name if self.knows(signal.name) else f"{stem}[{index}]"
+        if self.is_one_based and index and not self.knows(f"{stem}0"):
+            signal = replace(signal, first_index=1)
         if self.knows(signal.name) and signal.first_index and self.knows(f"{stem}0"):
             raise Refusal(
                 f"{stem}({index}) can mean {stem}{index - 1} or {stem}{index}. Write that"
@@ -74,7 +84,8 @@ class Scope:
         found = self._by_position(signal)
         if found is not None:
             return found
-        written = f"{stem}({index})" if signal.first_index else signal.name
+        is_round = signal.first_index and not self.is_one_based
+        written = f"{stem}({index})" if is_round else f"{stem}[{index}]"
         if self.knows(stem):
             raise Refusal(
                 f"{written} looks like a value at a time or an index. Write {stem} alone, or put "
@@ -82,12 +93,14 @@ class Scope:
             )
         raise Refusal(
             f"{written} is an index, but no state or input has it. In round brackets indices "
-            "start at 1, and in square ones at 0"
+            f"start at 1, and in square ones at {int(self.is_one_based)}"
         )
 
     def resolve(self, signal: Signal) -> sp.Expr:
         """Return what a signal stands for, or raise `Refusal`."""
         signal = self.readings.get(signal, signal)
+        if self.is_one_based and (entry := re.fullmatch(r"(\w+)\[(\d+)\]", signal.stem)):
+            signal = replace(signal, stem=entry[1], index=int(entry[2]))  # the labels count from 0
         name = signal.stem if signal.index is None else self._indexed(signal, signal.index)
         declared = find_name(name, self.names)
         has_time = signal.at_time or signal.shift is not None
@@ -97,9 +110,10 @@ class Scope:
                 "product. For x(t) or x[k-1], write whole equations, such as x[k+1] = x[k-1]"
             )
         wanted = label(declared or name, signal.order, signal.shift or 0)
-        found = find_symbol(wanted, self.names)
+        found = find_name(wanted, self.names)
         if found is not None:
-            return found
+            self.used.add(found)
+            return self.names[found]
         if declared is None:
             raise undeclared(name, self.names)
         what = "a derivative" if signal.order else "another sample"
@@ -113,17 +127,20 @@ class Scope:
             "in x'' = -x - x'"
         )
 
-    def factors_of(self, name: str) -> list[str]:
+    def factors_of(self, signal: Signal) -> list[Signal]:
         """Return the known names that LaTeX runs together as this one, if there is one way."""
+        name = signal.stem
         if len(name) > _LONGEST_PRODUCT or not re.fullmatch(r"\w+", name):
-            return [name]
+            return [signal]
         # Entry i holds up to two ways to split the name from position i on.
         splits: list[list[list[str]]] = [[] for _ in name] + [[[]]]
         for start in reversed(range(len(name))):
             for end in range(start + 1, len(name) + 1):
                 piece = name[start:end]
                 is_euler = piece == "e" and end == len(name)
-                if is_euler or (self.knows(piece) and "_" not in (piece[0], piece[-1])):
+                is_known = self.knows(piece) or Signal(piece) in self.readings
+                if is_euler or (is_known and "_" not in (piece[0], piece[-1])):
                     splits[start] += [[piece, *rest] for rest in splits[end]]
             del splits[start][2:]
-        return splits[0][0] if len(splits[0]) == 1 else [name]
+        *first, last = splits[0][0] if len(splits[0]) == 1 else [name]
+        return [*map(Signal, first), replace(signal, stem=last)]

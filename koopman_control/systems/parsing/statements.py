@@ -5,28 +5,42 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...errors import EquationError
-from . import limits
+from . import languages, limits
 
 # What frames equations in LaTeX, and has no meaning within them.
 _FRAME = re.compile(
-    r"\\begin\s*\{(?:array|alignat\*?)\}\s*\{[^{}]*\}|\\(?:begin|end|label|tag)\s*\{[^{}]*\}"
-    r"|\\(?:nonumber|notag)\b|\\left\s*\\\{(?=\s*\\begin)|\\(?:left|right)\s*\."
-    r"|(?<!\\)\\[\[\]()]|\$|\ufeff"
+    r"\\begin\s*\{(?:array|alignat\*?|alignedat)\}\s*\{[^{}]*\}|\\(?:begin|end|label|tag)\s*\{[^{}]*\}"
+    r"|\\(?:nonumber|notag|displaystyle|textstyle)(?![a-zA-Z])|\\left\s*\\\{(?=\s*\{?\\begin)"
+    r"|\\(?:left|right)\s*\.|(?<!\\)\\[\[\]()]|\$|\ufeff"
 )
 _LATEX_BREAK = r"\\\\(?:\[[\d.]+[a-z]{2}\])?"
-_COMMENT = re.compile(r"#|(?<!\\)%|^\s*//")
-# After a term, % followed by nothing but this is more likely Python's remainder than a comment.
+# Stands for that break. It is one of the line ends of `splitlines`, so no line holds it.
+_END_OF_ROW = "\r"
+_COLUMN = re.compile(r"\\begin\{[bp]matrix\}((?:(?!\\begin)[^&])*?)\\end\{[bp]matrix\}")
+_LATEX = re.compile(r"[\\$]|_\{")
+# Between two digits, // is Julia's fraction. Words after MATLAB's ... are a comment too.
+_COMMENT = re.compile(r"#|(?<!\\)%|(?<!\d)//|//(?!\d)|(?<=\.\.\.)\s+(?=[a-zA-Z]{3})")
+# After a term, % or // followed by nothing but this is more likely an operator than a comment.
 _DIVISOR = re.compile(r"[\s(]*(?:[\d.]|(?:\w+\.)?pi\b)(?:[\d\s.*/+()-]|(?:\w+\.)?pi\b)*")
 _DIVISOR_AND_MORE = re.compile(r"\s*[\d.]+\s+[-+*/]")
+# So is // before a symbol, as in the parallel resistance R1 // R2.
+_SYMBOL = re.compile(r"[\s(]*[^\W\d](?:_\w+|\w?\d*)\s*(?:[-+*()\[;].*)?")
+_OPERATORS = {"%": "take a remainder", "//": "be an operator"}
 _ENDS_OPEN = re.compile(r"[-+−*/^=(]\s*\Z")
 _STARTS_WITH_OPERATOR = re.compile(r"\s*[-+−*/=]")
 _CONTINUED = re.compile(r"(?:\.\.\.|(?<!\\)\\)\s*\Z")
+_CONTINUED_WITHIN = re.compile(r"(?:\.\.\.|(?<!\\)\\|(?<=[-+−*/^]))[ \t]*\n")
 # Punctuation that ends a displayed equation.
-_FULL_STOP = re.compile(r"(?:[.,\s]|\\[,;]|\\q?quad)+\Z")
+_FULL_STOP = re.compile(r"(?:[.,\s]|\\[,;! ]|\\q?quad)+\Z")
 # The number of an equation in a paper. After a single space it may be a factor.
 _NUMBERED = re.compile(r"(?<=[\w)\]}'.,;])(\s+)\(\d+(?:\.\d+)*[a-z]?\)\s*\Z")
 _ORDER_IN_BRACKETS = re.compile(r"\^\{\((\d)\)\}")
 _NEXT_ON_THE_RIGHT = re.compile(r"\w\+\s+[-+−*/^]")
+
+# The whole of a right side, perhaps transposed.
+_IN_SQUARE_BRACKETS = re.compile(r"(?:(?:np|numpy)\.array\()?\[(.*)\](?:\)|\.?')?", re.DOTALL)
+# Where an index goes in dx, dx/dt or x+.
+_END_OF_NAME = re.compile(r"(?=\s*/\s*dt\Z|\^?\+\Z|\Z)")
 
 
 class Statement(NamedTuple):
@@ -35,6 +49,12 @@ class Statement(NamedTuple):
     left: object
     right: object
     where: str
+    #: Whether it stood in LaTeX, which its sides alone may not show.
+    is_latex: bool = False
+
+
+def is_latex(side: object) -> bool:
+    return isinstance(side, str) and _LATEX.search(side) is not None
 
 
 class _Line(NamedTuple):
@@ -50,10 +70,12 @@ def _without_comment(line: _Line) -> str:
     follows_term = re.search(r"[\w)\]]", before.rstrip()[-1:])
     after = line.text[comment.end() :]
     is_divisor = _DIVISOR.fullmatch(after) or _DIVISOR_AND_MORE.match(after)
-    if comment.group() == "%" and follows_term and is_divisor:
+    mark = comment.group()
+    is_operator = is_divisor or (mark == "//" and _SYMBOL.fullmatch(after))
+    if mark in _OPERATORS and follows_term and is_operator:
         raise EquationError(
-            f"in line {line.number}: % can start a comment or take a remainder, which is not "
-            "supported. Start a comment with #"
+            f"in line {line.number}: {mark} can start a comment or {_OPERATORS[mark]}, which is "
+            "not supported. Start a comment with #"
         )
     return before
 
@@ -74,36 +96,79 @@ def _outside_brackets(text: str, separator: str) -> list[str]:
     parts = []
     depth = 0
     start = 0
-    for match in re.finditer(rf"\\[,;]|[(\[{{]|[)\]}}]|{separator}", text):
+    for match in re.finditer(rf"\\[,;]|[(\[{{]|[)\]}}]|(?P<separator>{separator})", text):
         if match.group() in "([{":
             depth += 1
         if match.group() in ")]}":
             depth -= 1
-        if match.group() == separator and depth == 0:
+        if match.lastgroup and depth == 0:
             parts.append(text[start : match.start()])
             start = match.end()
     return [*parts, text[start:]]
 
 
-def _pieces(text: str) -> Iterator[_Line]:
-    """Yield the parts of each line, with no comment or frame."""
-    for number, line in enumerate(text.splitlines(), start=1):
-        bare = _without_number(_Line(number, _without_comment(_Line(number, line))))
-        bare = _FRAME.sub(" ", bare)
-        bare = _ORDER_IN_BRACKETS.sub(lambda order: "'" * int(order[1]), bare)
-        if "\\" in text or "&=" in text.replace(" ", ""):
-            bare = bare.replace("&", " ")
-        for row in re.split(_LATEX_BREAK, bare):
+def _opened(text: str) -> int:
+    return sum(map(text.count, "([{")) - sum(map(text.count, ")]}"))
+
+
+def _without_outer_brackets(text: str) -> str:
+    r"""Drop the brackets around whole equations, as in {\displaystyle x' = u} and [x' = u]."""
+    pieces = re.split(r"(?<!\\)([\[\]{}=])", text)
+    openers = []
+    last_equals_sign = -1
+    for place, piece in enumerate(pieces):
+        if piece == "=":
+            last_equals_sign = place
+        elif piece in ("[", "{"):
+            openers.append(place)
+        elif piece in ("]", "}") and openers and (opener := openers.pop()) < last_equals_sign:
+            pieces[opener] = " "
+            pieces[place] = ";"
+    return "".join(pieces)
+
+
+def _rows(text: str) -> Iterator[_Line]:
+    """Yield each line, or several as one where a bracket stays open."""
+    held: list[str] = []
+    depth = 0
+    lines = text.split("\n")
+    for number, line in enumerate(lines, start=1):
+        if not held:
+            first = number
+        held.append(line)
+        depth += _opened(line)
+        if depth <= 0:
+            yield _Line(first, "\n".join(held))
+            held = []
+            depth = 0
+    if held:
+        raise EquationError(f"line {first} ends too early: it opens a bracket that is never closed")
+
+
+def _as_vector(column: re.Match[str]) -> str:
+    rows = column[1].replace(_END_OF_ROW, ";").replace("\n", " ...\n")
+    return f"[{rows}]"
+
+
+def _pieces(text: str, *, in_latex: bool) -> Iterator[_Line]:
+    """Yield the parts of each line of a text that has no comments, without their frame."""
+    text = re.sub(_LATEX_BREAK, _END_OF_ROW, text)
+    text = _COLUMN.sub(_as_vector, text)
+    text = _FRAME.sub(lambda frame: " " + "\n" * frame.group().count("\n"), text)
+    text = _ORDER_IN_BRACKETS.sub(lambda order: "'" * int(order[1]), text)
+    if in_latex or "&=" in text.replace(" ", ""):
+        text = text.replace("&", " ")
+    for number, lines in _rows(_without_outer_brackets(text)):
+        for row in _CONTINUED_WITHIN.sub(" ", lines).split(_END_OF_ROW):
             for piece in _outside_brackets(row, ";"):
                 listed = _outside_brackets(piece, ",")
                 if sum("=" in part for part in listed) < 2:  # else a comma is a decimal one
                     listed = [piece]
-                yield from (_Line(number, part) for part in listed if part.strip())
+                yield from (_Line(number, part) for part in listed if part.strip(" \t\n.,"))
 
 
 def _continues(earlier: str, later: str) -> bool:
-    opened = sum(map(earlier.count, "([{")) - sum(map(earlier.count, ")]}"))
-    if opened > 0 or _CONTINUED.search(earlier) or _ENDS_OPEN.search(earlier):
+    if _opened(earlier) > 0 or _CONTINUED.search(earlier) or _ENDS_OPEN.search(earlier):
         return "=" not in earlier or "=" not in later
     has_one_equals_sign = ("=" in earlier) != ("=" in later)
     return has_one_equals_sign and bool(_STARTS_WITH_OPERATOR.match(later))
@@ -126,9 +191,40 @@ def _statement(line: _Line) -> Statement:
         )
     if left.rstrip().endswith("+") and _NEXT_ON_THE_RIGHT.search(right):
         raise EquationError(f"in {where}: on the right, x+ is ambiguous. Write x^+, or x + y")
-    if ";" in right.replace("\\;", ""):
-        raise EquationError(f"{where} gives a vector. Give each entry a line, as in dx(1) = x(2)")
     return Statement(left.strip(), right.strip(), where)
+
+
+def _entries(left: str, right: str) -> list[str]:
+    """Return the entries of a right side such as [a; b] or [a, b], if it is a vector."""
+    vector = _IN_SQUARE_BRACKETS.fullmatch(right)
+    if vector is None or _opened(re.split(r"(?<=\])", vector[1])[0]) < 0:  # as in [a] + [b]
+        return []
+    inside = vector[1]
+    separator = r"(?<!\d),|,(?!\d)"  # 0,5 is a decimal comma
+    # MATLAB also ends a row at the end of a line. Elsewhere a term in brackets may go on there.
+    indexed = re.findall(r"(\w+)\(\d+\)", inside)
+    names_vector = left.isidentifier() and any(stem in left for stem in indexed)
+    if ";" in inside.replace("\\;", "") or (
+        names_vector and len(_outside_brackets(inside, ",")) == 1
+    ):
+        separator = "[;\n]"
+    entries = [entry.strip() for entry in _outside_brackets(inside, separator) if entry.strip()]
+    return entries if len(entries) > 1 else []
+
+
+def _by_entry(statement: Statement) -> list[Statement]:
+    """Read dx = [a; b] as dx(1) = a and dx(2) = b. The left side may list its entries too."""
+    left, right = str(statement.left), str(statement.right)
+    rights = _entries(left, right)
+    indices = range(1, len(rights) + 1)
+    lefts = _entries("", left) or [_END_OF_NAME.sub(f"({i})", left, count=1) for i in indices]
+    if len(lefts) != len(rights) or (not rights and ";" in right.replace("\\;", "")):
+        raise EquationError(
+            f"{statement.where} computes with vectors. Write one vector alone, as in dx = [a; b], "
+            "or give each entry a line"
+        )
+    places = [f"entry {i} of {statement.where}" for i in indices]
+    return [Statement(*each) for each in zip(lefts, rights, places)] or [statement]
 
 
 def split_statements(text: str) -> list[Statement]:
@@ -137,11 +233,16 @@ def split_statements(text: str) -> list[Statement]:
         raise EquationError(
             f"the text is longer than the limit of {limits.MAX_TEXT_LENGTH:,} characters"
         )
+    written = enumerate(languages.without_block_comments(text).splitlines(), start=1)
+    bare = [_Line(number, _without_comment(_Line(number, line))) for number, line in written]
+    text = languages.equations_of("\n".join(map(_without_number, bare)))
+    in_latex = is_latex(text)
     lines: list[_Line] = []
-    for piece in _pieces(text):
+    for piece in _pieces(text, in_latex=in_latex):
         if lines and _continues(lines[-1].text, piece.text):
             joined = f"{_CONTINUED.sub('', lines[-1].text)} {piece.text}"
             lines[-1] = lines[-1]._replace(text=joined)
         else:
             lines.append(piece)
-    return [_statement(line) for line in lines]
+    statements = [each for line in lines for each in _by_entry(_statement(line))]
+    return [statement._replace(is_latex=in_latex) for statement in statements]

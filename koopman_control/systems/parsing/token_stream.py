@@ -1,9 +1,10 @@
 """The place of a reader among a text's tokens, and what to say of a token that does not fit."""
 
+import re
 from dataclasses import replace
 
 from .limits import Refusal
-from .notation import Signal
+from .names import TEXT_FUNCTIONS
 from .scope import Scope
 from .tokens import Token, tokenize
 
@@ -11,6 +12,8 @@ from .tokens import Token, tokenize
 _LONGEST_QUOTED_NUMBER = 20
 # The digits after a comma that groups thousands.
 _DIGITS_IN_GROUP = 3
+# A function may touch a Greek letter, as in sinθ. With a Latin one it may be a word, such as tank.
+_FUNCTION = re.compile(rf"({'|'.join(TEXT_FUNCTIONS)})([Α-ϵ].*)?")
 
 
 def _decimal_comma(before: Token, after: Token) -> Refusal:
@@ -22,16 +25,23 @@ def _decimal_comma(before: Token, after: Token) -> Refusal:
     return Refusal(f"a decimal comma. {advice}")
 
 
-def _factors(token: Token, scope: Scope) -> list[Token]:
-    """Split a name such as LaTeX's ml, which is m times l."""
+def _meanings(token: Token, scope: Scope) -> list[Token]:
+    """Read a name that the plant lacks as a product, such as LaTeX's ml, or as a function."""
     signal = token.signal
-    if not scope.is_latex or signal is None or signal.step or signal in scope.readings:
+    if signal is None or signal in scope.readings:
         return [token]
     if scope.knows(signal.stem) or scope.knows(signal.name):
         return [token]
-    *first, last = scope.factors_of(signal.stem)
-    signals = [*map(Signal, first), replace(signal, stem=last)]
-    return [token._replace(signal=each) for each in signals]
+    is_product = scope.is_latex and not token.text.startswith("\\")  # \mu is not m u
+    factors = scope.factors_of(signal) if is_product else [signal]
+    call = _FUNCTION.fullmatch(signal.stem)
+    if len(factors) > 1 or call is None:
+        return [token._replace(signal=each) for each in factors]
+    if call[2] is None:
+        return [Token("function", call[1], token.start, token.end) if signal.is_bare else token]
+    middle = token.start + len(call[1])
+    argument = Token("name", call[2], middle, token.end, replace(signal, stem=call[2]))
+    return [Token("function", call[1], token.start, middle), argument]
 
 
 class TokenStream:
@@ -41,7 +51,7 @@ class TokenStream:
 
     def __init__(self, text: str, scope: Scope, *, is_left: bool) -> None:
         tokens = tokenize(text, scope.names, is_left=is_left)
-        self._tokens = [part for token in tokens for part in _factors(token, scope)]
+        self._tokens = [part for token in tokens for part in _meanings(token, scope)]
         self._position = 0
         self.blamed = self._tokens[0]
 
@@ -56,6 +66,21 @@ class TokenStream:
     def ahead(self, count: int) -> Token:
         """Return the token so many places after the next one, or the end."""
         return self._tokens[min(self._position + count, len(self._tokens) - 1)]
+
+    def upcoming(self) -> str:
+        """Return the next factor as a message quotes it, after its * or / if it has one."""
+        is_joined = self.next.kind in ("*", "/")
+        factor = self.ahead(is_joined)
+        quoted = factor.text if factor.kind in ("name", "number") else "(...)"
+        return self.next.kind + quoted if is_joined else quoted
+
+    def split_digit(self) -> None:
+        """If the next token is several digits, make its first a token of its own."""
+        token = self.next
+        if token.kind == "number" and token.text.isdecimal() and len(token.text) > 1:
+            first = token._replace(text=token.text[0], end=token.start + 1)
+            rest = token._replace(text=token.text[1:], start=token.start + 1)
+            self._tokens[self._position : self._position + 1] = [first, rest]
 
     def skip(self, count: int) -> None:
         """Move past tokens that no refusal should point at."""

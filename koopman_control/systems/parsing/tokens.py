@@ -40,7 +40,7 @@ _FROM_SUPERSCRIPT = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "01234567
 # White space, with zero-width spaces and joiners, the byte-order mark and the soft hyphen.
 _SPACE = r"[\s\u200b-\u200d\u2060-\u2062\ufeff\u00ad]+"
 # What LaTeX has for spaces, and for the size of a bracket.
-_LAYOUT = r"\\[,;:! ]|\\(?:q?quad|left|right|[bB]igg?[lr]?|displaystyle)(?![a-zA-Z])"
+_LAYOUT = r"~|\\[,;:! ]|\\(?:q?quad|left|right|[bB]igg?[lr]?|displaystyle)(?![a-zA-Z])"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?"
 _FRACTION = r"[¼-¾⅐-⅞]"
 _SUPERSCRIPT = r"[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+"
@@ -53,16 +53,21 @@ _GROUPS = {
 }
 _NO_NAME = re.compile("|".join(f"(?P<{kind}>{each})" for kind, each in _GROUPS.items()), re.DOTALL)
 _LAST_PLUS = re.compile(r"\s*\+\s*\Z")
-_LIBRARY = re.compile(r"(?:np|numpy|math|sp|sympy)\.")
+_LIBRARY = re.compile(r"(?:np|numpy|math|sp|sympy|Modelica\.Math|Modelica\.Constants)\.")
 _CALL = re.compile(rf"\s*(?:\\left|[(\[{{（^]|\*\*|{_SUPERSCRIPT})")
+_OVER = re.compile(r"\\over(?![a-zA-Z])")
+# As in x^3_1 and x'_1. In x^n_1 the subscript is the exponent's.
+_BRACED = r"\{(?:[^{}]|\{[^{}]*\})*\}"
+_POWER_THEN_SUBSCRIPT = re.compile(
+    rf"(\^(?:[\d.]+|\+|\\prime|{_BRACED})|['′]{{1,4}}|[²³])"
+    rf"(_(?:{_BRACED}|\\[a-zA-Z]+|\w(?!\d))|[₀-₉]+)"
+)
 _SPECIAL = {"dt", *TEXT_FUNCTIONS}
 
 
 class Token(NamedTuple):
     """`kind` is "number", "name", "function", "constant", "superscript", "end", "unknown" or an
     operator.
-
-    A function that LaTeX writes with a backslash is a "command", and may lack its brackets.
     """
 
     kind: str
@@ -92,7 +97,7 @@ def _token(match: re.Match[str]) -> Token:
     if match.lastgroup == "superscript":
         return Token("superscript", word.translate(_FROM_SUPERSCRIPT), start, end)
     if word.startswith("\\") and word[1:] in TEXT_FUNCTIONS and word not in _LONG_SPELLINGS:
-        return Token("command", word[1:], start, end)
+        return Token("function", word[1:], start, end)
     return Token(_operator(word), word, start, end)
 
 
@@ -138,10 +143,37 @@ def _is_plain(name: str) -> bool:
     return re.fullmatch(NAME, name) is not None
 
 
-def tokenize(text: str, names: Collection[str], *, is_left: bool = False) -> list[Token]:
-    """Return the tokens of `text`, and an "end". Only the left of an equation may be x+."""
+def _fraction(group: str) -> str:
+    parts = _OVER.split(group)
+    return rf"\frac{{{parts[0]}}}{{{parts[1]}}}" if len(parts) == 2 else group
+
+
+def _without_over(text: str) -> str:
+    r"""Write {a \over b} as {\frac{a}{b}}."""
+    groups = [""]  # the text so far within each open brace
+    for piece in re.split(r"(?<!\\)([{}])", text):
+        if piece == "{":
+            groups.append("")
+        elif piece == "}" and len(groups) > 1:
+            closed = _fraction(groups.pop())
+            groups[-1] += f"{{{closed}}}"
+        else:
+            groups[-1] += piece
+        if len(groups) > limits.MAX_DEPTH:
+            raise limits.Refusal(f"it is nested past the limit of {limits.MAX_DEPTH} levels")
+    return "{".join(map(_fraction, groups))
+
+
+def in_reading_order(text: str) -> str:
+    """Put a subscript before its power, and a fraction's mark before its parts, for `tokenize`."""
     if len(text) > limits.MAX_LENGTH:
         raise limits.Refusal(f"it is longer than the limit of {limits.MAX_LENGTH:,} characters")
+    text = _POWER_THEN_SUBSCRIPT.sub(r"\2\1", text)
+    return _without_over(text) if _OVER.search(text) else text
+
+
+def tokenize(text: str, names: Collection[str], *, is_left: bool = False) -> list[Token]:
+    """Return the tokens of `text`, and an "end". Only the left of an equation may be x+."""
     # Only these names can change how the text is split.
     special = {name for name in names if name in _SPECIAL or not _is_plain(name)}
     tokens = []

@@ -1,15 +1,23 @@
 """Find the variables of a set of written equations: the names with a derivative or a next value."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from ...algebra.printing import LATEX_LETTERS
 from ...errors import EquationError
+from ...notices import warn_user
 from .names import find_name
 from .notation import Signal, label, spelled_in_name
 
 #: The highest derivative, and the most samples ahead or behind. Each adds a state.
 MAX_ORDER = 100
+
+# A name that reads as a word, such as drag or damping. So do neither dpos nor domega.
+_WORD = re.compile(rf"dt$|d(?!(?:{'|'.join(LATEX_LETTERS)})(?![a-z]))[aeiour][a-z]{{2}}")
+# The rates of a constant state and of a clock.
+_USUAL_RATES = (0, 1, "0", "1", "0.0", "1.0")
 
 
 class Mentions(NamedTuple):
@@ -18,6 +26,8 @@ class Mentions(NamedTuple):
     left: list[Signal]
     right: list[Signal]
     subject: Signal | None
+    #: The right side as it is written, if it holds no name, or else None.
+    number: object
 
 
 class Variable(NamedTuple):
@@ -55,6 +65,9 @@ def _spelled_readings(
     marked = {signal.name for signal in signals if signal.step}
     own_names = {*declared, *marked}
     stems = {signal.stem for signal in signals}
+    if any(signal.step > 0 for signal in signals):  # x_t = ... then defines a quantity
+        subjects = [equation.subject for equation in equations if equation.subject]
+        own_names |= {subject.name for subject in subjects if subject.name.endswith("_t")}
     readings = {}
     for signal in signals:
         if find_name(signal.name, own_names) or find_name(signal.stem, own_names):
@@ -79,21 +92,40 @@ def _spelled_readings(
     }
 
 
+def _is_rate(subject: Signal, state: str, number: object, used: Collection[str]) -> bool:
+    """Tell whether an equation for a name such as dx gives the rate of x. Warn if in doubt."""
+    name = subject.name
+    is_word = _WORD.match(name) is not None
+    is_setting = number is not None and subject.index is None and number not in _USUAL_RATES
+    if state in used:
+        is_in_doubt = name == "dt" and is_setting
+    elif name in used or (is_word and number is not None):
+        return False  # drag is used and there is no rag, or the line is damping = 0.2
+    else:
+        is_in_doubt = is_word or is_setting
+    if is_in_doubt:
+        warn_user(
+            f"{name} = ... is read as d({state})/dt = ..., which makes {state} a state. Write "
+            f"{state}' for that. If {name} is a quantity, rename it"
+        )
+    return True
+
+
 def _differentials(
-    equations: Sequence[Mentions], declared: Collection[str]
+    equations: Sequence[Mentions], declared: Collection[str], used: Collection[str]
 ) -> dict[Signal, Signal]:
     """Read dx = ... as x' = ..., as code has it, where no other notation marks a derivative."""
-    subjects = [equation.subject for equation in equations if equation.subject]
-    defined = {*declared, *[subject.name for subject in subjects]}
+    defined = {*declared, *[equation.subject.name for equation in equations if equation.subject]}
     readings = {}
-    for subject in subjects:
+    for _, _, subject, number in equations:
+        if subject is None or not subject.stem.startswith("d") or subject.name in declared:
+            continue
         reading = replace(subject, stem=subject.stem.removeprefix("d").lstrip("_"), order=1)
-        is_named_so = subject.stem.startswith("d") and reading.stem[:1].isalpha()
-        if is_named_so and reading.name not in defined and subject.name not in declared:
+        is_new = reading.stem[:1].isalpha() and reading.name not in defined
+        is_alone = len(equations) == 1
+        if is_new and (is_alone or _is_rate(subject, reading.name, number, used)):
             readings[subject] = reading
-    used = {signal.name for equation in equations for signal in equation.right}
-    # A quantity such as drag is used elsewhere, and there is no rag.
-    return {old: new for old, new in readings.items() if new.name in used or old.name not in used}
+    return readings
 
 
 def _refuse_rates_of_nothing(equations: Sequence[Mentions], readings: dict[Signal, Signal]) -> None:
@@ -110,13 +142,22 @@ def _refuse_rates_of_nothing(equations: Sequence[Mentions], readings: dict[Signa
             )
 
 
-def find_readings(equations: Sequence[Mentions], declared: Collection[str]) -> dict[Signal, Signal]:
-    """Return what each signal means, where that is not what it looks like."""
+def find_readings(
+    equations: Sequence[Mentions], declared: Collection[str], asked: Collection[str]
+) -> dict[Signal, Signal]:
+    """Return what each signal means, where that is not what it looks like.
+
+    `asked` holds the names that are used outside the equations, as in the outputs.
+    """
     readings = _spelled_readings(equations, declared)
     _refuse_rates_of_nothing(equations, readings)
+    used = {*asked, *[signal.name for equation in equations for signal in equation.right]}
+    for _, _, subject, number in equations:
+        if subject in readings and subject.stem.endswith("dot") and number is not None:
+            _is_rate(subject, readings[subject].name, number, used)  # mdot = 0.2 may be a flow
     signals = {signal: readings.get(signal, signal) for signal in _all(equations)}
     if not any(signal.step for signal in signals.values()):
-        return readings | _differentials(equations, declared)
+        return readings | _differentials(equations, declared, used)
     if max(signal.step for signal in signals.values()) == 0:
         # x[k] = x[k-1] + u[k-1] is the same equation, one sample earlier.
         timed = {old: new for old, new in signals.items() if new.shift is not None}

@@ -16,10 +16,10 @@ from . import implicit
 from .declarations import Declarations, Names, Reading
 from .implicit import Residual
 from .names import TEXT_FUNCTIONS, find_name
-from .notation import ARGUMENTS, Signal, match_name, plain_arguments
+from .notation import ARGUMENTS, Signal, match_name, plain_arguments, spelled_in_name
 from .parser import finished, is_one_signal, read_in_scope, signals_in
 from .scope import Scope
-from .statements import Statement
+from .statements import Statement, is_latex
 from .variables import Mentions, Variable, find_readings, find_variables
 
 _EXAMPLE = "as in x' = -x + u or x[k+1] = x[k]/2 + u[k]"
@@ -28,7 +28,37 @@ _EXAMPLE = "as in x' = -x + u or x[k+1] = x[k]/2 + u[k]"
 def _mentions(statement: Statement, names: Sequence[str]) -> Mentions:
     left = signals_in(statement.left, names, statement.where, is_left=True)
     right = signals_in(statement.right, names, statement.where)
-    return Mentions(left, right, left[0] if is_one_signal(statement.left, names) else None)
+    subject = left[0] if is_one_signal(statement.left, names) else None
+    return Mentions(left, right, subject, None if right else statement.right)
+
+
+def _unpacks(statement: Statement, mentions: Mentions) -> bool:
+    """Tell whether an equation only names an entry of a vector, as th = x(1) does."""
+    if mentions.subject is None or not mentions.subject.is_bare or len(mentions.right) != 1:
+        return False
+    return mentions.right[0].index is not None and is_one_signal(statement.right, [])
+
+
+def _with_factors(equations: Sequence[Mentions], declared: Sequence[str]) -> list[Mentions]:
+    """Find the signals in the products that LaTeX runs together, such as ax_k and bu_{k-1}."""
+    moving = [signal for equation in equations for signal in equation.left if signal.step]
+    subjects = [equation.subject for equation in equations if equation.subject]
+    spelled = [each for subject in subjects for each in spelled_in_name(subject)]
+    names = [*declared, *[signal.name for signal in moving + subjects + spelled]]
+    if any(signal.shift for equation in equations for signal in equation.left + equation.right):
+        names += [f"{name}_{sample}" for name in names for sample in "knt"]
+    scope = Scope({name: sp.Symbol(name) for name in names})
+
+    def factors(signal: Signal) -> list[Signal]:
+        if scope.knows(signal.stem):
+            return [signal]
+        # Without a step, the whole may still be a name that is found later, such as xdot.
+        return scope.factors_of(signal) + ([] if signal.step else [signal])
+
+    return [
+        equation._replace(right=[each for signal in equation.right for each in factors(signal)])
+        for equation in equations
+    ]
 
 
 class WholeEquations:
@@ -39,9 +69,21 @@ class WholeEquations:
             raise EquationError(f"there are no equations. Give one for each state, {_EXAMPLE}")
         names = [*given.inputs, *given.params]
         self._arguments: dict[str, str] = {}
-        self._statements = statements = [self._as_quantity(each, names) for each in statements]
-        self._mentions = [_mentions(statement, names) for statement in statements]
-        self._readings = find_readings(self._mentions, names)
+        self._statements: list[Statement] = []
+        self._mentions: list[Mentions] = []
+        for written in statements:
+            statement = self._as_quantity(written, names)
+            mentions = _mentions(statement, names)
+            if _unpacks(statement, mentions) and mentions.left[0].name == mentions.right[0].name:
+                continue  # x1 = x(1) says nothing new
+            self._statements.append(statement)
+            self._mentions.append(mentions)
+        self._is_latex = any(
+            each.is_latex or is_latex(each.left) or is_latex(each.right) for each in statements
+        )
+        if self._is_latex:
+            self._mentions = _with_factors(self._mentions, names)
+        self._readings = find_readings(self._mentions, names, given.asked)
         self._variables = find_variables(self._mentions, self._readings, given.inputs)
         self._moving = [variable for variable in self._variables if variable.highest]
         if not self._moving:
@@ -98,10 +140,10 @@ class WholeEquations:
         with_all = replace(scope, definitions=dict.fromkeys(numbers, sp.S.One))
         uses = {}
         for name, number in numbers.items():
-            used = [self._meaning(signal).name for signal in self._mentions[number].right]
+            used = [self._meaning(signal) for signal in self._mentions[number].right]
             if scope.is_latex:
                 used += [factor for each in used for factor in with_all.factors_of(each)]
-            uses[name] = set(filter(None, (find_name(each, with_all.names) for each in used)))
+            uses[name] = set(filter(None, (find_name(each.name, with_all.names) for each in used)))
         try:
             order = list(graphlib.TopologicalSorter(uses).static_order())
         except graphlib.CycleError as error:
@@ -112,6 +154,19 @@ class WholeEquations:
         for name in filter(numbers.__contains__, order):
             statement = self._statements[numbers[name]]
             scope.definitions[name] = read_in_scope(statement.right, scope, statement.where)
+
+    def _unused(self, numbers: dict[str, int], scope: Scope) -> list[str]:
+        """Return the defined signals that nothing uses. They may be meant as outputs."""
+        values = scope.definitions
+        # Code that unpacks its whole state vector need not use each entry.
+        unpacked: dict[sp.Expr, str] = {}
+        for name, number in numbers.items():
+            if _unpacks(self._statements[number], self._mentions[number]):
+                unpacked.setdefault(values[name], name)
+        is_whole = all(scope.symbols[state] in unpacked for state in scope.states)
+        used = scope.used.union(unpacked.values() if is_whole else ())
+        params = {scope.symbols[name] for name in scope.params}
+        return [name for name in numbers if name not in used and values[name].free_symbols - params]
 
     def _require_one_equation_each(
         self, residuals: Sequence[Residual], unknowns: Sequence[sp.Symbol], defined: Sequence[str]
@@ -140,10 +195,9 @@ class WholeEquations:
         highest = [each.label(each.highest) for each in self._moving]
         for name in set(highest) & declared.symbols.keys():
             raise EquationError(f"duplicate name {name!r}: it is also a derivative. Rename it")
-        sides = [side for statement in self._statements for side in statement[:2]]
         signals = [each for mention in self._mentions for each in mention.left + mention.right]
         scope = replace(
-            declared.scope(sides, signals),
+            declared.scope(signals, is_latex=self._is_latex),
             is_timed=True,
             definitions=dict(zip(highest, unknowns)),
             arguments=self._arguments,
@@ -153,7 +207,7 @@ class WholeEquations:
         self._define(numbers, scope)
 
         residuals = []
-        for number, (left, right, where) in enumerate(self._statements):
+        for number, (left, right, where, _) in enumerate(self._statements):
             if number not in numbers.values():
                 of_left = read_in_scope(left, scope, f"the left side of {where}", is_left=True)
                 residuals.append(Residual(of_left - read_in_scope(right, scope, where), where))
@@ -165,7 +219,9 @@ class WholeEquations:
         rhs: dict[str, sp.Expr] = {}
         for variable in self._variables:
             rhs |= _right_hand_sides(variable, scope)
-        return Reading([rhs[state] for state in declared.states], scope)
+        return Reading(
+            [rhs[state] for state in declared.states], scope, self._unused(numbers, scope)
+        )
 
 
 def _right_hand_sides(variable: Variable, scope: Scope) -> dict[str, sp.Expr]:

@@ -29,6 +29,13 @@ READINGS = [
     (r"\sin^{2} x_1 \cos x_2", sp.sin(x1) ** 2 * sp.cos(x2)), ("e^{-x1}", sp.exp(-x1)),
     ("x1|x1|", x1 * sp.Abs(x1)), ("sec(x1) math.pi", sp.pi / sp.cos(x1)),
     (r"\sqrt{x_1}", sp.sqrt(x1)),
+    ("sin x1", sp.sin(x1)), ("x2 sin²x1 cos x2", x2 * sp.sin(x1) ** 2 * sp.cos(x2)),
+    ("x1 cosμ", x1 * sp.cos(mu)), (r"\sin 2x_1 \cos x_2", sp.sin(2 * x1) * sp.cos(x2)),
+    (r"\sin\pi\,x_1", sp.sin(sp.pi * x1)), (r"\sin\frac{x_1}{2}", sp.sin(x1 / 2)),
+    (r"\ln|x_1|", sp.log(sp.Abs(x1))), ("x^3_1", x1**3), ("x^{10}_{2}x²₁", x2**10 * x1**2),
+    ("2^x_1", 2**x1), ("{x}_{1}^{2}", x1**2), (r"\frac12x_1", x1 / 2), (r"\frac1\mu", 1 / mu),
+    (r"\frac{x_1}2", x1 / 2), (r"\sqrt2x_1", sp.sqrt(2) * x1), (r"\mu~x_1", mu * x1),
+    (r"{1 \over 1 + {x_1 \over 2}}", 1 / (1 + x1 / 2)), ("x[2] - x[1]", x2 - x1),
     (0.1, sp.S(1) / 10), ("√2 π", sp.sqrt(2) * sp.pi),
 ]
 REFUSALS = [
@@ -36,7 +43,7 @@ REFUSALS = [
     ("0,5*x1", "decimal comma"), ("nan*x1", "not a finite"), (float("nan"), "NaN"), (1j, "complex"),
     ("sqrt(-1)", "complex"), ("2j", "Complex"), ("1/0", "infinite"), ("1e999", "limit"),
     ("x1 +", "ends too early"), ("(x1", "ends too early"), ("x1)", "unexpected"), ("", "ends"),
-    ("x1 2", "follows another"), ("x1/2mu", "Add brackets"), ("sin x1", "needs brackets"),
+    ("x1 2", "follows another"), ("x1/2mu", "Add brackets"), ("sin x1 x2", "ambiguous"),
     ("floor(x1)", "not supported"), ("sin(t)", "Make time a state"), (None, "NoneType"),
     ("__import__('os').system('true')", "not declared"), ("x1.real", "unexpected"),
     ("9^9^9", "limit"), ("(x1+x2+mu)^100000", "limit"), ("1e99999999999", "limit"),
@@ -46,7 +53,9 @@ REFUSALS = [
     ("3/2mu", "brackets"), ("1,000", "groups thousands"), ("tanh(" * 9 + "x1" + ")" * 9, "limit"),
     (sp.Function("f")(x1), "plain symbol"), ("x[1]", "can mean x1, or x2"), ("x(3)", "an index"),
     (r"\sin \mu x_1", "ambiguous"), ("\frac{1}{2}", "raw string|not declared"),
-    ("x1'", "derivative"),
+    ("x1'", "derivative"), ("sin -x1", "needs brackets"), ("ln 2 x1", "ambiguous"),
+    ("sin x1^2", "ambiguous"), (r"\frac123", "follows another"), (r"\frac-12", "needs braces"),
+    (r"1 \over 2 \over x_1", "not supported"), ("{" * 99 + r"1 \over 2" + "}" * 99, "limit"),
     ("max(x1)", "two or more"), ("sat(x1)", "clip"), (r"\int x_1", "not supported"),
     (sp.I * x1, "complex"), (sp.Symbol("y"), "not declared"), ((x1 + x2) ** 100000, "limit"),
 ]

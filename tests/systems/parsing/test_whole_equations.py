@@ -39,6 +39,45 @@ SPRINGS = [
     "x' = v    (1)\nm v' = u - c v - k x^3\t(2.1)",
     "M = m + 0 x\nF(x, x') = c x' + k x^3\nM x^{(2)} + F(x, x') = u",
     "K = k x^2\nm x'' + c x' + K(x) x = u",
+    r"{\displaystyle m{d^{2}x \over dt^{2}}+c{dx \over dt}+kx^{3}=u\,.}",
+    r"{\displaystyle m{\ddot {x}}(t)+c{\frac {d}{dt}}x(t)+kx^{3}=u},",
+    r"""{\displaystyle {\begin{aligned}{\dot {x}}_{1}&=x_{2},\\[6pt]
+        m{\frac {\mathrm {d} x_{2}}{\mathrm {d} t}}&=u-cx_{2}-kx^3_1.\end{aligned}}}""",
+    r"{\displaystyle {\begin{cases}x'_1=x_2\\{\dot {x}}_2={u-cx_2-kx_1^3 \over m}\end{cases}}}",
+    r"""\begin{bmatrix} \dot x \\ m \dot v \end{bmatrix} =
+        \begin{bmatrix} v \\ u - cv
+        - kx^3 \end{bmatrix}""",
+    "$m x'' = u - cx' - kx^3$",
+    "dxdt = [x(2); (u - c*x(2) - k*x(1)^3)/m];",
+    "xdot = [x(2), (u - c*x(2) - k*x(1)^3)/m]';",
+    "dy = [y(2)  % speed\n      -k/m*y(1)^3 + ... the spring\n (u - c*y(2))/m];",
+    "x1 = x(1); x2 = x(2);\ndx = [\n x2; ...\n (u - c*x2 - k*x1^3)/m;\n];",
+    "f = @(t, y) [y(2); (u - c*y(2) - k*y(1)^3)/m];",
+    """function dxdt = spring(~, x, u)
+    %{
+    dxdt(3) = 1;
+    %}
+    global c k m
+    dxdt = zeros(2,1);
+    dxdt(1,:) = x(2);
+    dxdt(2) = (u - c*x(2) ...
+        - k*x(1)^3)/m;
+    end""",
+    "der(x) = v; // position\nm*der(v) = u - c*v - k*x^3 // force balance",
+    """model Spring "hardening"
+      parameter Real n(unit="1") = 3 "power";
+      Real x(start=1); input Real u;
+    equation /* der(x) = 0;
+      */ m*der(der(x)) + c*der(x) + k*x^n = u;
+      annotation(experiment(StopTime=1));
+    end Spring;""",
+    "D(x) ~ v\nD(v) ~ (u - c*v - k*x^3)/m",
+    "@variables x(t)\nD = Differential(t)\neqs = [F ~ (2//4)*2k*x^3,\n m*D(D(x)) ~ u - c*D(x) - F]",
+    "function f!(dx, x, u, t)\n dx[1] = x[2]\n dx[2] = (u[1] - c*x[2] - k*x[1]^3)/m\nend",
+    "D(x) = k x^3\nm x'' + c x' + D(x) = u",
+    "dt = 0.01\ndamping = 0.2\ndx = v\ndv = (u - c v - k x^3)/m",
+    ["D(x) ~ v", "m*D(v) ~ u - c*v - k*x^3"],
+    {"der(x)": "v", "der(v)": "(u - c v - k x^3)/m"},
     ["x' = v", "m v' = u - c v - k x^3"],
     {"x'": "v", "dv/dt": "(u - F)/m", "F": "c v + k x^3"},
     {"xdot": "v", "vdot": "(u - c v - k x^3)/m"},
@@ -66,14 +105,54 @@ def test_one_spring_in_every_notation(written):
         "x[k+2] = k x[k] x[k+1] + u[k]",
         "x[n] = y[n-1]; y[n] = k x[n-1] y[n-1] + u[n-1]",
         {"x+": "y", "y[k+1]": "k x y + u"},
+        "x_{k+1}=y_k; y_{k+1}=kx_ky_k+u_k",
+        "x_{t+1}=y_t; y_{t+1}=kx_{t}y_{t}+u_t",
+        "x_n=y_{n-1}; y_n=kx_{n-1}y_{n-1}+u_{n-1}",
+        "x(k+1) = [x2(k); k*x1(k)*x2(k) + u(k)];",
     ],
-    ids=range(8),
+    ids=range(12),
 )
 def test_one_map_in_every_notation(written):
     plant = kc.polysys(written, inputs=["u"], params={"k": 5})
     assert plant.dt is True
     np.testing.assert_allclose(plant.dynamics(0, *POINT), [-0.4, 1.3 - 5 * 0.28])
     assert kc.polysys(written, inputs=["u"], params={"k": 5}, dt=0.1).dt == 0.1
+
+
+def test_wikipedia_spaces_and_braces_change_nothing():
+    text = (
+        r"{\displaystyle {\frac {\mathrm {d} ^{2}\theta }{\mathrm {d} t^{2}}}="
+        r"RI_{\rm {ext}}-\sin \theta {\dot {\theta }}^{2}}"
+    )
+    plant = kc.polysys(text, inputs=["I_ext"], params={"R": 2})
+    np.testing.assert_allclose(plant.dynamics(0, [1, 3], [5]), [3, 10 - 9 * np.sin(1)])
+
+
+def test_a_greek_letter_is_no_product():
+    plant = kc.polysys(r"\dot i = \pi + pi", params={"p": 2})
+    np.testing.assert_allclose(plant.dynamics(0, [3], []), [np.pi + 6])
+
+
+@pytest.mark.parametrize("inputs", [2, ["a", "b"], ["u1", "u2"], ["u[1]", "u[2]"]], ids=str)
+@pytest.mark.parametrize(
+    ("written", "rates"),
+    [
+        ("dx[1] = x[2]; dx[2] = -x[1] + u[1]", [2, 9]),
+        ("der(x[1]) = x(2) + u[2]; der(x[2]) = u(1)", [102, 10]),
+        ("dx = [x[2], u[1]]", [2, 10]),
+        ({"x[1]": "x[2]", "x[2]": "u[1]"}, [2, 10]),
+    ],
+    ids=range(4),
+)
+def test_inputs_count_from_one_where_the_states_do(written, rates, inputs):
+    plant = kc.polysys(written, inputs=inputs)
+    np.testing.assert_allclose(plant.dynamics(0, [1, 2], [10, 100]), rates)
+
+
+@pytest.mark.parametrize("inputs", [2, ["a", "b"]], ids=str)
+@pytest.mark.parametrize("written", ["dx[0] = u[1]", "dx[1] = u[1] + 0 u[0]", "x' = u[1]"])
+def test_inputs_count_from_zero_elsewhere(written, inputs):
+    assert kc.polysys(written, inputs=inputs).dynamics(0, [1], [10, 100]) == [100]
 
 
 def test_delays_become_states():
@@ -149,7 +228,16 @@ def test_a_flow_named_mdot_is_no_state():
         ("x0' = x(2); x1' = x(1)", "can mean x0 or x1"),
         ("x' = x.^2.^3", "MATLAB"),
         ("x' = u(t - 0.5); t' = 1", "delay"),
-        ("dxdt = [x(2); u]", "gives a vector"),
+        ("dxdt = [x(2); u]/2", "computes with vectors"),
+        ("[x'; v'; w'] = [v; u]", "computes with vectors"),
+        ("dx = [x(2); w]", "entry 2 of line 1"),
+        ("dx = zeros(3,1); dx(1) = x(2); dx(3) = u", "x2 has no equation"),
+        ("x' = [0,5 u]", "decimal comma"),
+        ("x' = u // 2", "comment or be an operator"),
+        ("R1 = 1; R2 = 2; x' = R1 // R2", "comment or be an operator"),
+        ("D(x) ~ 1/2x", "Julia reads"),
+        ("/* a\nb */\nx' = (u\nv' = x", "line 3 ends too early"),
+        ("if x > 0\nx' = u\nend", "line 1 has no = sign"),
         ("a = 9^9\nx' = a^a", "limit"),
         ("x" + "'" * 500 + " = u", "limit"),
         (
@@ -181,7 +269,8 @@ def test_no_hint_is_a_wild_guess(name):
 PIECES = re.findall(
     r"\S+",
     r"""x y u k x' x'' y' dx/dt xdot x[k+1] x[k] x(1) x[0] x+ = = = + - * / ^ ( ) { } [ ] | , ; 2
-    0.5 \frac \dot \sin \left( \right) \theta \sqrt _ & \\ # % np.sin max( clip( .^ e d dt None""",
+    0.5 \frac \dot \sin \left( \right) \theta \sqrt _ & \\ # % np.sin max( clip( .^ e d dt None
+    der( D( ~ \over // ... sin _1 \displaystyle end""",
 )
 
 
