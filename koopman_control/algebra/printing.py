@@ -1,8 +1,11 @@
 """Expressions as text and LaTeX, in the notation that the parser reads."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+from decimal import ROUND_CEILING, Context
+from itertools import pairwise
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
@@ -27,6 +30,10 @@ _LATEX_DIGITS = 6
 _FLOAT_DIGITS = 15
 # Significant digits of a number in a message: enough to recognise it by.
 _MESSAGE_DIGITS = 5
+# Numbers that stand side by side show so many digits of their difference, up to those that tell
+# any two floats apart.
+_GAP_DIGITS = 3
+_ALL_DIGITS = 17
 # A denominator that divides this power of ten most likely came from a typed decimal.
 _DECIMAL_SCALE = 10**20
 # A fraction with a larger denominator is harder to read than its decimal.
@@ -140,16 +147,62 @@ def number(value: complex, digits: int = _MESSAGE_DIGITS) -> str:
     """Return a real or complex number in short form."""
     value = complex(value) + 0.0  # adding zero turns -0 into 0
     if value.imag == 0:
+        if digits > _FLOAT_DIGITS:  # the shortest text that gives this float
+            return repr(value.real).removesuffix(".0")
         return f"{value.real:.{digits}g}"
     return f"{value.real:.{digits}g}{value.imag:+.{digits}g}j"
 
 
+def _bracketed(entries: Sequence[str], most: int = _MOST_SHOWN) -> str:
+    shown = [*entries[:most], "..."] if len(entries) > most else entries
+    return f"({', '.join(shown)})"
+
+
 def numbers(values: Iterable[complex], most: int = _MOST_SHOWN) -> str:
     """Return a vector in short form, cut to its first entries."""
-    entries = [number(value) for value in values]
-    if len(entries) > most:
-        entries = [*entries[:most], "..."]
-    return f"({', '.join(entries)})"
+    return _bracketed([number(value) for value in values], most)
+
+
+def telling_digits(values: Iterable[float], least: int = _MESSAGE_DIGITS) -> int:
+    """Return the significant digits that show how these numbers differ from each other."""
+    digits = least
+    for low, high in pairwise(sorted({value for value in values if math.isfinite(value)})):
+        size = max(abs(low), abs(high))
+        shared = math.floor(math.log10(size)) - math.floor(math.log10(min(high - low, size)))
+        digits = max(digits, shared + _GAP_DIGITS)
+    return min(digits, _ALL_DIGITS)
+
+
+def apart(*values: float, least: int = _MESSAGE_DIGITS) -> list[str]:
+    """Return numbers that are to be compared, with the digits that tell them apart."""
+    digits = telling_digits(values, least)
+    return [number(value, digits) for value in values]
+
+
+def interval(low: float, high: float) -> str:
+    """Return "(low, high)", with the digits that tell the ends apart."""
+    return _bracketed(apart(low, high))
+
+
+def rounded_up(bound: float, digits: int = _MESSAGE_DIGITS) -> str:
+    """Return an upper bound in short form, which is still one."""
+    raised = Context(digits, ROUND_CEILING).create_decimal(repr(float(bound)))
+    return number(float(raised), digits)
+
+
+def inwards(low: float, high: float, digits: int) -> tuple[str, str]:
+    """Return the ends of a guaranteed range, rounded so that they claim no more than it holds."""
+    return rounded_up(low, digits), number(-float(rounded_up(-high, digits)), digits)
+
+
+def vectors_apart(vectors: Sequence[Iterable[float]]) -> list[str]:
+    """Return vectors that are to be compared, each entry with the digits that tell them apart."""
+    entries = []
+    for values in zip(*vectors):
+        # Vectors that were computed one by one differ in the last digits of what they share.
+        digits = telling_digits(float(number(value, _TEXT_DIGITS)) for value in values)
+        entries.append([number(value, digits) for value in values])
+    return [_bracketed([entry[i] for entry in entries]) for i in range(len(vectors))]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

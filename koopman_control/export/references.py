@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.printing import numbers
+from ..algebra.printing import interval
 from ..arrays import FloatArray, IntArray
 from ..controllers.feedback import LinearGain
 from ..controllers.regulator import Regulator
@@ -146,7 +146,7 @@ def _add_guard(program: Program, law: SafeguardedFollower, nodes: list[Node]) ->
 
 def _note_ranges(program: Program, names: tuple[str, ...], ranges: FloatArray) -> None:
     for name, sides in zip(names, ranges):
-        within = f"within {numbers(sides)}" if np.isfinite(sides).any() else "to any value"
+        within = f"within {interval(*sides)}" if np.isfinite(sides).any() else "to any value"
         program.notes.append(f"It follows {name} {within}, as far as the plant can rest there.")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ..algebra.printing import numbers
+from ..algebra.printing import interval
 from ..arrays import FloatArray
 from ..notices import warn_user
 from ..systems.arguments import count, real_array
@@ -64,7 +64,7 @@ def _read_listed_ranges(region: ArrayLike, plant: Plant) -> FloatArray:
         if _could_be_corners(region, pairs):
             warn_user(
                 "region could be a range for each state, or (lows, highs). It is read as ranges, "
-                f"with {first_state} in {numbers(pairs[0])}. To be explicit, pass {explicit}."
+                f"with {first_state} in {interval(*pairs[0])}. To be explicit, pass {explicit}."
             )
         return pairs
     if pairs.T.shape in shapes and (pairs[0] <= pairs[1]).all():

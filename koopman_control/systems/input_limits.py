@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..algebra.printing import numbers
+from ..algebra.printing import apart
 from ..arrays import FloatArray
 from ..errors import DesignError
 from .arguments import real_array
@@ -94,9 +94,10 @@ def read_design_limits(
             )
         if not low <= value <= high:
             source = "input_limits" if limits is not None else "the plant's own limits"
+            least, most, needed = apart(low, high, value)
             raise DesignError(
-                f"{source} keep {name} within {numbers([low, high])}, but the operating point "
-                f"needs {name} = {value:g}. They limit u itself, not u - ue: widen them, or choose "
+                f"{source} keep {name} within ({least}, {most}), but the operating point "
+                f"needs {name} = {needed}. They limit u itself, not u - ue: widen them, or choose "
                 "another operating point."
             )
     return checked

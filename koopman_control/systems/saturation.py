@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from ..algebra.functions import Max, Min, rebuilt, subexpressions
-from ..algebra.printing import numbers
+from ..algebra.printing import interval
 from ..arrays import FloatArray, per_point
 from ..numeric.compiled import Compiled
 from ..numeric.equations import Equations
@@ -46,7 +46,7 @@ class InputLimits(NamedTuple):
     def describe(self, names: Sequence[str]) -> str:
         """Return the limits that are finite on some side, as in "u within (-1, 1)"."""
         parts = [
-            f"{name} within {numbers([low, high])}"
+            f"{name} within {interval(low, high)}"
             for name, low, high in zip(names, self.lower, self.upper)
             if np.isfinite([low, high]).any()
         ]

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import sympy as sp
 
-from ..algebra.printing import number, numbers
+from ..algebra.printing import apart
 from ..arrays import FloatArray, per_point
 from ..errors import DesignError
 from ..numeric.compiled import Compiled
@@ -75,9 +75,10 @@ class StateLimits:
         for name, value, low, high in zip(self.names, resting, self.lower, self.upper):
             rounding = _ON_LIMIT * abs(value)
             if not low - rounding <= value <= high + rounding:
+                least, most, held = apart(low, high, value)
                 raise DesignError(
-                    f"state_limits keep {name} within {numbers([low, high])}, but the operating "
-                    f"point has {name} = {number(value)}. Widen them, or choose another point."
+                    f"state_limits keep {name} within ({least}, {most}), but the operating "
+                    f"point has {name} = {held}. Widen them, or choose another point."
                 )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import control as ct
 import numpy as np
 
-from ...algebra.printing import numbers
+from ...algebra.printing import numbers, rounded_up
 from ...arrays import FloatArray
 from ...errors import DesignError
 from ...linalg.spectra import is_stable, spectrum
@@ -62,7 +62,7 @@ class LTIApproximation:
         columns = ", ".join(numbers(column) for column in self.B.T)
         return (
             f"Approximate LTI model with B = {columns}\n"
-            f"Its error has {_NORM_NAMES[self.norm]} at most {self.bound:.5g}, {evidence}."
+            f"Its error has {_NORM_NAMES[self.norm]} at most {rounded_up(self.bound)}, {evidence}."
         )
 
 

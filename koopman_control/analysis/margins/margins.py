@@ -78,11 +78,11 @@ class LoopMargins:
             return [printing.number(figure, _SHOWN_DIGITS) for figure in figures]
 
         rows = []
-        for i, x in enumerate(self.states):
+        for i, x in enumerate(printing.vectors_apart(self.states.tolist())):
             remark = "" if self.stable[i] else "not stable"
             for j, label in enumerate(self.loops[0].input_labels):
                 figures = cells(getattr(self, name)[i, j] for name in _HEADINGS)
-                rows.append([printing.numbers(x), label, *figures, remark])
+                rows.append([x, label, *figures, remark])
         rows.append(["worst", "", *cells(self.worst[name] for name in _HEADINGS), ""])
         table = printing.table(["equilibrium", "input", *_HEADINGS.values(), ""], rows)
         return f"{table}\nThese margins hold near each equilibrium only."
