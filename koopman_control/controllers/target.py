@@ -1,14 +1,14 @@
 """The point that a controller regulates to, on a plant that need not be the design's."""
 
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
-import scipy.optimize
 
 from ..arrays import BoolArray, FloatArray
 from ..errors import DesignError
 from ..linalg.equilibration import equilibrated_rank
-from ..linalg.tolerances import EPSILON
+from ..systems.equilibria.drift import with_drift
 from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints
 from ..systems.plant import Plant
@@ -16,8 +16,6 @@ from .design import Design
 
 # Operating points that agree to this share are the same one, found or typed twice.
 _SAME_POINT = 1e-5
-# A state is at rest if its equation is this small beside the terms that make it up.
-_AT_REST = 1e-9
 # Beside the largest entry of a point, a solver leaves about this much of a zero.
 _NOISE = 1e-11
 
@@ -33,33 +31,13 @@ def _rest_of_added_states(
     plant: Plant, x: FloatArray, u: FloatArray, added: BoolArray
 ) -> FloatArray | None:
     """Return x with the added states at rest, while the others and u keep their values."""
-
-    def whole(values: FloatArray) -> FloatArray:
-        state = x.copy()
-        state[added] = values
-        return state
-
-    def residual(values: FloatArray) -> FloatArray:
-        return plant.residual(whole(values), u)[added]
-
-    def slopes(values: FloatArray) -> FloatArray:
-        A, B, _, _ = plant.linearize(whole(values), u)
-        if plant.discrete:
-            A = A - np.eye(plant.n)
-        return np.hstack([A, B])[added]
-
-    def own_slopes(values: FloatArray) -> FloatArray:
-        return slopes(values)[:, : plant.n][:, added]
-
-    for level in (0.0, 1.0):  # a root or a quotient is not smooth at zero
-        start = np.full(added.sum(), level)
-        if not (np.isfinite(residual(start)).all() and np.isfinite(slopes(start)).all()):
-            continue
-        values = scipy.optimize.root(residual, start, jac=own_slopes, method="lm", tol=EPSILON).x
-        terms = np.abs(slopes(values)) @ np.abs(np.concatenate([whole(values), u]))
-        if (np.abs(residual(values)) <= _AT_REST * terms).all():
-            return whole(values)
-    return None
+    held = [*compress(plant.states, ~added), *plant.inputs]
+    set_points = SetPoints(with_drift(plant, ~added), held)
+    try:
+        found = set_points.search(np.concatenate([x, u]), np.concatenate([x[~added], u]))
+    except DesignError:
+        return None
+    return np.where(added, found[: plant.n], x)
 
 
 def target_on(plant: Plant, design: Design) -> Point:

@@ -1,23 +1,34 @@
-"""Tell whether the plant rests at a point, or at each of many points."""
+"""Whether the plant rests at the points where a model is looked at. It need not."""
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from ..numeric.rounding import term_sizes
-from ..systems.equilibria.at_rest import is_at_rest
-from ..systems.equilibria.exact_zeros import without_noise
+from ..systems.equilibria.point import Point
+from ..systems.equilibria.refinement import (
+    is_equilibrium,
+    moved_entries,
+    nearby_equilibrium,
+    report_move,
+)
 from ..systems.plant import Plant
 
 # An equation that misses by this share of its terms is out of balance beyond doubt. It is a
-# hundred times what `is_at_rest` allows for typed digits or takes for noise.
+# hundred times the largest value that can be taken for noise.
 _CLEAR_MISS = 1e-4
 
 
-def is_equilibrium(plant: Plant, x: FloatArray, u: FloatArray) -> bool:
-    """Tell whether the plant rests at (x, u), apart from rounding noise and typed digits."""
-    with np.errstate(all="ignore"):
-        point = without_noise(plant, np.concatenate([x, u]))
-        return is_at_rest(plant, point)
+def refined(plant: Plant, x: FloatArray, u: FloatArray) -> Point | None:
+    """Return the equilibrium that (x, u) stands for, if any, and warn if it is not (x, u).
+
+    A tiny entry stays, as a gain may feel it. `exact_zeros.py` decides that.
+    """
+    given = Point(x, u)
+    found = nearby_equilibrium(plant, given)
+    if found is None:
+        return None
+    report_move(plant, given, found, "the point")
+    return found if moved_entries(plant, given, found).any() else given
 
 
 def are_equilibria(plant: Plant, states: FloatArray, inputs: FloatArray) -> BoolArray:
@@ -27,7 +38,7 @@ def are_equilibria(plant: Plant, states: FloatArray, inputs: FloatArray) -> Bool
     """
     rests = np.zeros(len(states), dtype=bool)
     for row in np.flatnonzero(~_clearly_moving(plant, states, inputs)):
-        rests[row] = is_equilibrium(plant, states[row], inputs[row])
+        rests[row] = is_equilibrium(plant, Point(states[row], inputs[row]))
     return rests
 
 

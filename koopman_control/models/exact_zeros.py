@@ -4,7 +4,7 @@ A root finder returns 1e-25 for zero. The input then reaches x^2 with a gain of 
 rank test that is blind to units has to count that as a path.
 
 These rules hold at any point, and ask only whether the Jacobian feels a value. The rule in
-`systems/noise.py` is for equilibria alone: it asks whether the plant rests without the value.
+`systems/equilibria/exact_zeros.py` asks whether the plant rests without the value.
 """
 
 from functools import cache

@@ -12,7 +12,7 @@ from ..linalg.controllability import minimal_realisation
 from ..linalg.graph import reached
 from ..notices import warn_user
 from ..numeric.memory import require_memory
-from .equilibria import is_equilibrium
+from .equilibria import refined
 from .exact_zeros import clean_jacobian, zero_tiny_entries
 from .hidden_modes import hidden_modes
 from .matrices import Matrices
@@ -54,10 +54,13 @@ def minimal_model(
     """Return the minimal part at (x, u), with a warning if it leaves out a lasting mode."""
     plant = numeric.plant
     x, u = zero_tiny_entries(plant, x, u)
+    rest = refined(plant, x, u) if linearized else None
+    if rest is not None:
+        x, u = rest
     jacobian = clean_jacobian(plant, x, u)
     if not linearized:
         matrices = numeric.frozen(x, u)
-    elif jacobian.are_finite() and is_equilibrium(plant, x, u):
+    elif jacobian.are_finite() and rest is not None:
         matrices = jacobian  # the same minimal part, without the rounding of high powers
     else:
         matrices = numeric.linearized(x, u)

@@ -168,6 +168,7 @@ class KoopmanModel:
         """Return the controllable, observable part of `ss(x, u)`, with the same transfer function.
 
         With `linearized`, reduce `linearize(x, u)` instead: use that to design at a set point.
+        A rounded equilibrium is then refined, with a warning.
         A state labelled ~name is that observable plus a combination of others.
 
         It warns if it leaves out a mode of the plant that grows, or an undamped one that drives
@@ -246,6 +247,7 @@ class KoopmanModel:
         """Return the `Modes` of `ss(x, u)`, or with `linearized` of `linearize(x, u)`.
 
         At a set point away from the origin, the latter are the plant's, and what `place` moves.
+        A rounded equilibrium is then refined, with a warning.
         """
         x, u = self._read_point(x, u)
         return modes(self._numeric, x, u, linearized)

@@ -18,7 +18,7 @@ from ..errors import LiftingError
 from ..linalg.eigenspaces import Mode, find_modes
 from ..plotting.canvas import AxesLike
 from ..plotting.spectrum import spectrum_plot
-from .equilibria import is_equilibrium
+from .equilibria import refined
 from .exact_zeros import zero_tiny_entries
 from .numeric_model import NumericModel
 from .tangent import split_matrices, weights_on_z
@@ -126,7 +126,9 @@ def modes(numeric: NumericModel, x: FloatArray, u: FloatArray, linearized: bool)
         )
     plant = numeric.plant
     x, u = zero_tiny_entries(plant, x, u)
-    if linearized and is_equilibrium(plant, x, u):
+    rest = refined(plant, x, u) if linearized else None
+    if rest is not None:
+        x, u = rest
         found = _modes_at_equilibrium(numeric, x, u)
     else:
         A, B, C, _ = numeric.linearized(x, u) if linearized else numeric.frozen(x, u)

@@ -13,7 +13,8 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray
 from ..linalg.spectra import spectrum
 from ..linalg.subspaces import clean_product
-from .equilibria import is_equilibrium
+from ..systems.equilibria.point import Point
+from ..systems.equilibria.refinement import is_equilibrium
 from .exact_zeros import clean_jacobian
 from .matrices import Matrices
 from .numeric_model import NumericModel
@@ -59,7 +60,7 @@ def transfer_error(numeric: NumericModel, x: FloatArray, u: FloatArray, lifted: 
     The error is relative to each output's own response. It is 0 where it cannot be measured.
     """
     plant = numeric.plant
-    if not x.any() or numeric.size > _MOST_CHECKED or not is_equilibrium(plant, x, u):
+    if not x.any() or numeric.size > _MOST_CHECKED or not is_equilibrium(plant, Point(x, u)):
         return 0.0
     jacobian = clean_jacobian(plant, x, u)
     return max(_error_at(s, jacobian, lifted) for s in _test_points(jacobian.A, plant.discrete))

@@ -16,6 +16,7 @@ from ..errors import DesignError, EquationError
 from ..notices import warn_user
 from ..systems.arguments import count, positive, real_array, rows, time_points
 from ..systems.equilibria.drift import (
+    is_steady,
     moving_states,
     read_steady_point,
     unweighed,
@@ -78,8 +79,9 @@ def _target(
 ) -> Point:
     """Return what the cost is measured from. `nominal` is the true plant without `params=`."""
     if given is not None:
-        with suppress(DesignError):
-            return read_steady_point(given, nominal, nominal.unread_states)[1]
+        if nominal is not true and not is_steady(given, true):
+            with suppress(DesignError):
+                return read_steady_point(given, nominal, nominal.unread_states)[1]
         return read_steady_point(given, true, true.unread_states)[1]
     if not designs:
         return Point(np.zeros(true.n), np.zeros(true.m))

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from koopman_control.models.equilibria import are_equilibria, is_equilibrium
+from koopman_control.models.equilibria import are_equilibria
+from koopman_control.systems.equilibria.point import Point
+from koopman_control.systems.equilibria.refinement import is_equilibrium
 from koopman_control.systems.polysys import as_plant
 from tests.support import ENGINEERING, engineering, system
 
@@ -15,7 +17,7 @@ def test_many_points_get_the_verdict_of_each(name):
     errors *= np.array([0, 1e-25, 1e-15, 1e-8, 1e-6, 1e-3, 0.1])[:, None]
     points = np.vstack([rest * (1 + errors), rest + errors])
     states, inputs = np.split(points, [plant.n], axis=1)
-    expected = [is_equilibrium(plant, x, u) for x, u in zip(states, inputs)]
+    expected = [is_equilibrium(plant, Point(x, u)) for x, u in zip(states, inputs)]
     assert expected[0]
     assert not expected[-1]
     assert are_equilibria(plant, states, inputs).tolist() == expected

@@ -1,4 +1,5 @@
 """Points at which the true plant rests. Throughout, v = (x, u) is a state with its input.
 
-To judge a point, start at `operating_point.py`. To compute one, start at `set_points.py`.
+`residual.py` says what rest is, and `newton.py` finds it. A point that a user gives is read in
+`operating_point.py`, and made exact in `refinement.py`. To compute one, start at `find.py`.
 """

@@ -3,7 +3,7 @@
 A state may *drift* if no equation depends on it, and nothing asks for it to rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -13,11 +13,11 @@ from ...arrays import BoolArray, FloatArray
 from ...errors import DesignError
 from ...linalg.equilibration import equilibrated_rank
 from ..plant import Plant
-from .at_rest import unbalanced
 from .exact_zeros import without_noise
-from .operating_point import read_point, unpack_point
+from .operating_point import meant_equilibrium, not_an_equilibrium, unpack_point
 from .point import Point
-from .residual import residual_at
+from .refinement import is_equilibrium, report_move
+from .residual import FOUR_DIGITS, SOLVER_ERROR, TYPED_ERROR, residual_at, unbalanced
 from .set_point_equations import SetPointEquations
 
 
@@ -36,36 +36,62 @@ def unweighed(plant: Plant, Q: FloatArray) -> BoolArray:
     return free
 
 
-def moving_states(plant: Plant, point: Point) -> BoolArray:
-    """Return a mask of the states that move at a point, though no equation depends on them."""
+def moving_states(plant: Plant, point: Point, error: float = SOLVER_ERROR) -> BoolArray:
+    """Return a mask of the states that move at a point, though no equation depends on them.
+
+    They move by more than this relative error in the point explains.
+    """
     if not plant.unread_states.any():
         return plant.unread_states
     v = np.concatenate(point)
     with np.errstate(all="ignore"):
         clean = without_noise(with_drift(plant, plant.unread_states).resting, v)
-        return plant.unread_states & unbalanced(residual_at(plant, clean))
+        return plant.unread_states & unbalanced(residual_at(plant, clean), error)
+
+
+def is_steady(point: object, plant: Plant) -> bool:
+    """Tell whether an `OperatingPointLike` is an equilibrium or a steady motion as it stands."""
+    given = unpack_point(point, plant, "operating_point")
+    return is_equilibrium(with_drift(plant, plant.unread_states).resting, given)
+
+
+def _drifts_to_try(plant: Plant, given: Point, may_drift: BoolArray) -> Iterator[BoolArray]:
+    """Yield masks of drifting states: that of an exact steady motion, then ever larger ones."""
+    moving = moving_states(plant, given, TYPED_ERROR)
+    is_allowed = moving.any() and may_drift[moving].all()
+    if is_allowed and is_equilibrium(with_drift(plant, moving).resting, given):
+        yield moving
+    yield np.zeros(plant.n, dtype=bool)
+    for error in (FOUR_DIGITS, 0.0):
+        moving = moving_states(plant, given, error)
+        if moving.any():
+            yield moving
 
 
 def read_steady_point(
     point: object, plant: Plant, may_drift: BoolArray, argument: str = "operating_point"
 ) -> tuple[Plant, Point]:
     """Do as `read_point`, but let those of `may_drift` drift that have to. The plant says which."""
-    try:
-        return plant, read_point(point, plant, argument)
-    except DesignError as refusal:
-        moving = moving_states(plant, unpack_point(point, plant, argument))
-        if not moving.any():
-            raise
-        drifting = with_drift(plant, moving)
-        steady = read_point(point, drifting.resting, argument)
-        weighed = list(compress(plant.states, moving & ~may_drift))
-        if weighed:
-            raise DesignError(
-                f"{steady} is not an equilibrium of {plant.name}: it is a steady motion, in which "
-                f"{', '.join(weighed)} drifts. Give that no weight in Q, or pass another "
-                f"{argument}."
-            ) from refusal
-        return drifting, steady
+    given = unpack_point(point, plant, argument)
+    is_default = point is None
+    # By default, an input that holds the plant at the origin is better than a drift.
+    allowed = np.zeros(plant.n, dtype=bool) if is_default else may_drift
+    for moving in _drifts_to_try(plant, given, allowed):
+        drifting = with_drift(plant, moving) if moving.any() else plant
+        steady = meant_equilibrium(drifting.resting, given, is_default=is_default)
+        if steady is not None:
+            break
+    else:
+        raise not_an_equilibrium(drifting.resting, given, argument)
+    weighed = list(compress(plant.states, moving & ~may_drift))
+    if weighed:
+        raise DesignError(
+            f"{steady} is not an equilibrium of {plant.name}: it is a steady motion, in which "
+            f"{', '.join(weighed)} drifts. Give that no weight in Q, or pass another {argument}."
+        )
+    if not is_default:
+        report_move(drifting.resting, given, steady, argument)
+    return drifting, steady
 
 
 def are_settable(plant: Plant, point: Point, names: Sequence[str]) -> bool:

@@ -1,8 +1,8 @@
 """Put exact zeros in place of the rounding noise in an equilibrium, and keep small, real values.
 
 A value is noise if it is negligible beside the natural size of its variable, and the plant rests
-without it. The first pass zeroes all such values. The second gives back those that may have been
-meant, since the plant rests with them too.
+without it, as far as a rounded point can tell. The first pass zeroes all such values. The second
+gives back those that may have been meant, since the plant rests with them too.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,16 @@ import numpy as np
 
 from ...arrays import BoolArray, FloatArray
 from ..plant import Plant
-from .at_rest import unbalanced
-from .natural_sizes import natural_sizes
-from .residual import ROUNDING, SOLVER_ERROR, TYPED_ERROR, RestResidual, residual_at
+from .residual import (
+    FOUR_DIGITS,
+    ROUNDING,
+    SOLVER_ERROR,
+    TYPED_ERROR,
+    RestResidual,
+    natural_sizes,
+    residual_at,
+    unbalanced,
+)
 
 # One round clears the suspects that are within this factor of the most clearly real one. A factor
 # nearer 1 takes more rounds; a smaller one judges more values before their sizes are known.
@@ -36,7 +43,7 @@ class _Zeroed(NamedTuple):
 def _needed(given: RestResidual, zeroed: RestResidual, suspects: BoolArray) -> BoolArray:
     """Return a mask of the strongest suspect in each equation that zeroing has unbalanced."""
     removed = np.where(suspects, np.abs(given.v), 0.0)
-    effects = np.abs(given.slope[unbalanced(zeroed)]) * removed
+    effects = np.abs(given.slope[unbalanced(zeroed, FOUR_DIGITS)]) * removed
     strongest = (effects > 0) & (effects == effects.max(axis=1, keepdims=True))
     return np.asarray(strongest.any(axis=0))
 
@@ -82,7 +89,7 @@ def _give_back(v: FloatArray, zeroed: _Zeroed) -> FloatArray:
     meant = _possibly_meant(v, zeroed)
     while meant.any():
         trial = residual_at(bare.plant, np.where(meant, v, bare.v))
-        failing = unbalanced(trial)
+        failing = unbalanced(trial, FOUR_DIGITS)
         if not failing.any():
             return trial.v
         blamed = meant & trial.slope[failing].any(axis=0)
@@ -95,6 +102,6 @@ def _give_back(v: FloatArray, zeroed: _Zeroed) -> FloatArray:
 def without_noise(plant: Plant, v: FloatArray) -> FloatArray:
     """Return the point v = (x, u) with exact zeros in place of its rounding noise."""
     zeroed = _zero_negligible(residual_at(plant, v))
-    if zeroed is None or unbalanced(zeroed.residual).any():
+    if zeroed is None or unbalanced(zeroed.residual, FOUR_DIGITS).any():
         return v
     return _give_back(v, zeroed)

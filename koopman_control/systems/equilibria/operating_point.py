@@ -1,4 +1,4 @@
-"""Read the operating points that users give, and check that the plant rests there."""
+"""Read the operating points that users give, and find the true equilibrium that each means."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,11 +13,11 @@ from ...errors import DesignError
 from ..arguments import real_array, vector
 from ..plant import Plant
 from ..protocols import OperatingPoint
-from .at_rest import is_at_rest, unbalanced
 from .exact_zeros import without_noise
 from .newton import newton
-from .point import Point, split_point
-from .residual import residual_at
+from .point import Point
+from .refinement import nearby_equilibrium, report_move
+from .residual import FOUR_DIGITS, residual_at, unbalanced
 from .search import search_from
 from .set_point_equations import SetPointEquations
 
@@ -89,26 +89,39 @@ def require_no_kink(plant: Plant, point: Point) -> None:
             )
 
 
-def read_point(point: object, plant: Plant, argument: str = "operating_point") -> Point:
-    """Return an `OperatingPointLike` as a checked equilibrium, free of rounding noise.
+def meant_equilibrium(plant: Plant, given: Point, *, is_default: bool) -> Point | None:
+    """Return the equilibrium that a point stands for. The default one may have any input."""
+    found = nearby_equilibrium(plant, given)
+    if found is None and is_default:
+        with np.errstate(all="ignore"):
+            return _held_at_origin(plant)
+    return found
 
-    The default, for None, is x = 0 with the input that holds it there. Errors name `argument`.
-    """
-    given = unpack_point(point, plant, argument)
+
+def not_an_equilibrium(plant: Plant, given: Point, argument: str) -> DesignError:
+    """Return the refusal of a point with no equilibrium nearby."""
     with np.errstate(all="ignore"):
-        clean = without_noise(plant, np.concatenate(given))
-        if is_at_rest(plant, clean):
-            return split_point(clean, plant.n)
-        if point is None:
-            held = _held_at_origin(plant)
-            if held is not None:
-                return held
-        moving = unbalanced(residual_at(plant, clean))
+        residual = residual_at(plant, without_noise(plant, np.concatenate(given)))
+        moving = unbalanced(residual, FOUR_DIGITS)
     advice = f"Pass {argument}=find_equilibrium(plant, {{name: value}})."
     if moving.any() and plant.unread_states[moving].all():
         names = ", ".join(compress(plant.states, moving))
         advice = f"If it is a steady motion, leave {names} out of the plant. Otherwise: {advice}"
-    raise DesignError(
+    return DesignError(
         f"{given} is not an equilibrium of {plant.name}: the residual is "
-        f"{numbers(plant.residual(*given))}. {advice}"
+        f"{numbers(residual.value)}, and the point is no rounding of one. {advice}"
     )
+
+
+def read_point(point: object, plant: Plant, argument: str = "operating_point") -> Point:
+    """Return the true equilibrium that an `OperatingPointLike` stands for, and warn if it moved.
+
+    The default, for None, is x = 0 with the input that holds it there. Errors name `argument`.
+    """
+    given = unpack_point(point, plant, argument)
+    found = meant_equilibrium(plant, given, is_default=point is None)
+    if found is None:
+        raise not_an_equilibrium(plant, given, argument)
+    if point is not None:
+        report_move(plant, given, found, argument)
+    return found

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import control as ct
 
-from ...algebra.printing import numbers
+from ...algebra.printing import numbers, vectors_apart
 from ...arrays import FloatArray
 
 
@@ -17,6 +17,13 @@ class Point(NamedTuple):
 
     def __str__(self) -> str:
         return f"x = {numbers(self.x)}, u = {numbers(self.u)}"
+
+
+def points_apart(*points: Point) -> list[str]:
+    """Return points that are to be compared, with the digits that tell them apart."""
+    states = vectors_apart([point.x for point in points])
+    inputs = vectors_apart([point.u for point in points])
+    return [f"x = {x}, u = {u}" for x, u in zip(states, inputs)]
 
 
 def split_point(v: FloatArray, n: int) -> Point:

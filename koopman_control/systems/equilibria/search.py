@@ -105,11 +105,12 @@ def _attempt(problem: SetPointEquations, start: _Start, values: FloatArray) -> _
     v = start.v
     if not (np.isfinite(problem.error(v, values)).all() and np.isfinite(problem.slope(v)).all()):
         return _Attempt(None, np.inf)
-    found = newton(problem, v, values, own_units=start.own_units)
+    units = np.ones(len(v)) if start.own_units else None
+    found = newton(problem, v, values, units)
     if found is None:
         with suppress(ValueError, np.linalg.LinAlgError):  # the descent may leave the domain
             v = _descend(problem, start, values)
-            found = newton(problem, v, values, own_units=start.own_units)
+            found = newton(problem, v, values, units)
     end = v if found is None else found
     return _Attempt(found, float(np.abs(problem.error(end, values)).max()))
 
