@@ -191,7 +191,8 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
     def cost_bound(self, initial_states: ArrayLike) -> FloatArray:
         """Return a guaranteed bound on the cost from a state `(n,)`, or from states `(n, k)`.
 
-        It needs `lqr(..., certify=True)`, and holds for the design's plant with no input limit.
+        It needs `lqr(..., certify=True)`, and holds on the design's plant, with exact states, no
+        disturbance, no added sampling, and no input limits but the law's own.
         """
         design = self._design
         if design.bound is None:

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from ..algebra.printing import numbers
 from ..arrays import ComplexArray, FloatArray, per_point
 from ..models.centred import CentredModel
+from ..models.domain import linear_error_note
 from ..models.numeric_model import NumericModel
 from ..systems.arguments import vector
 from ..systems.equilibria.point import Point
@@ -85,7 +86,7 @@ class LiftedObserver:
     def notes(self) -> list[str]:
         validity = "It is only guaranteed to converge near the operating point."
         if self.is_linear:
-            validity = "Its error is exactly linear, so it converges from any start."
+            validity = linear_error_note(self.model, self.measured)
         sensors = ", ".join(self.measured)
         return [
             f"Lifted estimator from {sensors}, with error poles {numbers(self.poles)}.",

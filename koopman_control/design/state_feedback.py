@@ -11,6 +11,7 @@ from ..controllers.feedback import Feedback, LiftedGain
 from ..controllers.regulator import Regulator
 from ..errors import DesignError
 from ..linalg.spectra import growth, spectrum
+from ..models.domain import restricting_term, while_defined
 from ..models.model import KoopmanModel, numeric_model
 from ..models.numeric_model import NumericModel
 from ..notices import warn_user
@@ -51,7 +52,9 @@ def constant_controller(
         verdict = "The loop is not asymptotically stable there."
         warn_user(f"{verdict} {note}")
     elif numeric.is_lti and limits is None:
-        verdict = "The lifted loop is exactly linear, so this holds globally."
+        term = restricting_term(numeric.plant, numeric.observables)
+        extent = "globally" if term is None else while_defined(term)
+        verdict = f"The lifted loop is exactly linear, so this holds {extent}."
     else:
         verdict = LOCAL
     policy = Regulator(numeric.plant, feedback, limits=limits)

@@ -36,9 +36,9 @@ def estimator(
 ) -> Estimator:
     """Design z' = A z + B u + L (y - C z), with the Kalman gain of the operating point.
 
-    For an "lti" model the error is exactly linear. Otherwise the estimate is also pulled
-    towards phi(x), and convergence is only guaranteed locally. In discrete time this is the
-    predictor form.
+    For an "lti" model the error is exactly linear, within the plant's domain and input limits.
+    Otherwise the estimate is also pulled towards phi(x), and convergence is only guaranteed
+    locally. In discrete time this is the predictor form.
 
     Parameters
     ----------

@@ -16,6 +16,8 @@ from ...controllers.output_feedback import OutputFeedback
 from ...controllers.policy import Policy
 from ...controllers.regulator import Regulator
 from ...errors import DesignError
+from ...models.domain import restricting_term
+from ...systems.equilibria.point import points_apart
 from ..state_feedback import LOCAL
 
 # Two operating points are the same if they agree to five digits, as a printed one does.
@@ -27,9 +29,10 @@ _USAGE = "output_feedback takes a state-feedback law, then the result of estimat
 def output_feedback(law: Controller, estimator: Estimator) -> Controller:
     """Join a state-feedback law and an estimator into one controller from the measured outputs.
 
-    Stability is global for a constant gain on an "lti" model, and otherwise only local. A
-    certificate of the law does not carry over. A predictive controller keeps its state limits for
-    the estimate, and runs the estimator once a sample with the measurements held.
+    A stabilising constant gain on an "lti" model stays globally stable, if it has no limits and the
+    equations are defined everywhere. Otherwise stability is only local. A certificate of the law
+    does not carry over. A predictive controller keeps its state limits for the estimate, and runs
+    the estimator once a sample with the measurements held.
 
     Parameters
     ----------
@@ -66,7 +69,9 @@ def _joined(design: Design, observer: LiftedObserver) -> tuple[Policy, bool]:
     if isinstance(design.policy, Regulator):
         policy = OutputFeedback(design.policy, observer)
         is_linear = policy.lifted_gain is not None and design.policy.limits is None
-        return policy, is_linear and observer.is_linear
+        if not (is_linear and observer.is_linear):
+            return policy, False
+        return policy, restricting_term(design.plant, observer.model.observables) is None
 
     from ..mpc.on_estimates import PlansOnEstimates  # which imports CasADi
     from ..mpc.policy import PredictivePolicy
@@ -93,8 +98,9 @@ def _require_same_point(design: Design, observer: LiftedObserver) -> None:
     of_law = np.concatenate(design.point)
     of_estimator = np.concatenate(observer.point)
     if not np.allclose(of_law, of_estimator, rtol=_SAME_POINT, atol=0):
+        for_law, for_estimator = points_apart(design.point, observer.point)
         raise DesignError(
-            f"the law is for {design.point}, but the estimator for {observer.point}. Give both "
+            f"the law is for {for_law}, but the estimator for {for_estimator}. Give both "
             "the same operating_point."
         )
 

@@ -8,12 +8,17 @@ nothing, so V' plus the cost rate is
 and in discrete time the first term is 2 (Az + Bv / 2)' PBv. A law with excess(v) <= 0 costs at
 most V(x0), and v = 0 always qualifies. In continuous time with B free of u, the inputs that qualify
 fill an ellipsoid, and we project onto it. Otherwise we shorten the input until it qualifies.
+
+V bounds the states, so no run escapes. But V does not keep a run within the domain of the
+equations, so they must hold everywhere. The inequality holds along every solution, unique or not.
 """
 
 import numpy as np
 
 from ...arrays import FloatArray, per_point
 from ...controllers.feedback import Feedback
+from ...errors import DesignError
+from ...models.domain import restricting_term
 from ...systems.saturation import InputLimits
 from ..weights import Weights
 from .lifted_riccati import LiftedRiccati
@@ -116,6 +121,15 @@ def certified(
     feedback: Feedback, riccati: LiftedRiccati, weights: Weights, limits: InputLimits | None
 ) -> tuple[Feedback, ValueFunction]:
     """Return a law that is globally stable, and the bound on its cost."""
+    model = riccati.design.model
+    term = restricting_term(model.plant, model.observables, limits)
+    if term is not None:
+        raise DesignError(
+            f"there is no global certificate: {term} is not shown to be defined for every state "
+            "and input, and a run may leave its domain. If an input causes that, give "
+            "input_limits. Otherwise design with certify=False, and prove a region with "
+            "region_of_attraction."
+        )
     if riccati.is_optimal and limits is None:
         return feedback, optimal_value(riccati)
     value = open_loop_value(riccati.design.model, riccati.design.point, weights)

@@ -56,8 +56,9 @@ def lqr(
     """Design u = ue - K(x) (z - ze) for the cost of xᵀQx + uᵀRu + 2 xᵀNu, in deviations.
 
     K(x) solves the Riccati equation of the lifted model frozen at the current state. For an
-    "lti" model that is one constant gain, and globally optimal. Where the equation has no
-    solution, the law falls back to the Jacobian gain and warns once.
+    "lti" model that is one constant gain. Without limits, no stabilising law costs less from any
+    start whose run stays in the domain of the equations. Where the equation has no solution, the
+    law falls back to the Jacobian gain and warns once.
 
     A scheduled law runs behind a *safeguard*, which changes its input wherever that could do
     worse than `jacobian_lqr` with the same arguments. From every state that Jacobian LQR
@@ -78,10 +79,12 @@ def lqr(
         False keeps the gain of the operating point everywhere.
     certify : bool, optional
         Guarantee global stability and `law.cost_bound`. The model must be "lti", or have a
-        constant, stable A.
+        constant, stable A. Its equations must be defined for every state, and for every input
+        within the limits.
     operating_point : control.OperatingPoint or (x, u), optional
-        An equilibrium (xe, ue). Default: x = 0, with the input that holds it there. It may be
-        a steady motion, if Q does not weigh the states that drift.
+        An equilibrium (xe, ue). A rounded one is refined, with a warning. Default: x = 0, with
+        the input that holds it there. It may be a steady motion, if Q does not weigh the states
+        that drift.
     integral_action : dict, optional
         Maps the name of an output or state to the weight on the integral of its error.
     reference : str or list of str, optional
@@ -152,7 +155,7 @@ def lqr(
     if guarded:
         notes += safeguard_notes(tracking, limits)
     else:
-        notes += guarantee_notes(optimal=optimal, certified=certify)
+        notes += guarantee_notes(regulation.model, tracking, optimal=optimal, certified=certify)
     constant = policy.feedback.constant
     design = Design(tracking.plant, policy, point, K, observables, title, notes, constant, bound)
     return Controller(design)

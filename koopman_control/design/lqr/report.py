@@ -5,6 +5,7 @@ import sympy as sp
 
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
+from ...models.domain import restricting_term, while_defined
 from ...models.numeric_model import NumericModel
 from ...notices import warn_user
 from ...systems.saturation import InputLimits
@@ -64,21 +65,8 @@ def behaviour_notes(
     return notes
 
 
-def guarantee_notes(*, optimal: bool, certified: bool) -> list[str]:
-    """Say what is guaranteed of a law on the lifted model."""
-    notes = []
-    if certified:
-        notes.append("Certified: the loop is globally stable, and costs at most cost_bound(x0).")
-    if optimal:
-        notes.append("One constant gain, globally optimal: the lifted model is exactly linear.")
-    if not notes:
-        notes.append(f"It approximates the optimal law. {LOCAL}")
-    return notes
-
-
-def safeguard_notes(tracking: Tracking, limits: InputLimits | None) -> list[str]:
-    """State the safeguard's guarantee and its conditions."""
-    baseline = "Jacobian LQR" if limits is None else "Jacobian LQR with the same limits"
+def _conditions(tracking: Tracking) -> str:
+    """Return what every guarantee of a law assumes."""
     conditions = ["on the design's plant", "with exact states and no disturbance"]
     if not tracking.plant.discrete:
         conditions.append("without sampling")
@@ -86,10 +74,37 @@ def safeguard_notes(tracking: Tracking, limits: InputLimits | None) -> list[str]
         conditions.append("while the references are constant")
     if tracking.integrated:
         conditions.append("for the cost that includes the integrals")
+    return f"That holds {', '.join(conditions)}."
+
+
+def _optimality(model: NumericModel) -> str:
+    term = restricting_term(model.plant, model.observables)
+    if term is None:
+        return "One constant gain, globally optimal: the lifted model is exactly linear."
+    return f"One constant gain, optimal {while_defined(term)}: the lifted model is exactly linear."
+
+
+def guarantee_notes(
+    model: NumericModel, tracking: Tracking, *, optimal: bool, certified: bool
+) -> list[str]:
+    """Say what is guaranteed of a law on the lifted model."""
+    if not (optimal or certified):
+        return [f"It approximates the optimal law. {LOCAL}"]
+    notes = []
+    if certified:
+        notes.append("Certified: the loop is globally stable, and costs at most cost_bound(x0).")
+    if optimal:
+        notes.append(_optimality(model))
+    return [*notes, _conditions(tracking)]
+
+
+def safeguard_notes(tracking: Tracking, limits: InputLimits | None) -> list[str]:
+    """State the safeguard's guarantee and its conditions."""
+    baseline = "Jacobian LQR" if limits is None else "Jacobian LQR with the same limits"
     return [
         f"Safeguarded: from every state that {baseline} recovers, this law recovers too, and "
         "costs at most 0.1% more.",
-        f"That holds {', '.join(conditions)}.",
+        _conditions(tracking),
         "From other states nothing is guaranteed: check them with compare.",
     ]
 

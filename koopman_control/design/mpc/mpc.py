@@ -50,7 +50,8 @@ def mpc(
 
     At each sample it plans the inputs over a horizon, with the plant's own equations and within
     the limits, and applies the first. For an "lti" model whose limits are linear in z, the plan
-    is globally optimal. Otherwise it is locally optimal, and only local stability is checked.
+    is globally optimal on its grid of inputs, if it stays in the domain of the equations. Otherwise
+    it is locally optimal. In either case, only local stability is checked.
 
     Input and rate limits always hold. State limits are soft, so that a start outside them comes
     back. Where no plan is found, the law follows its last plan and then the clipped LQR law, and

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...algebra.printing import number, numbers
+from ...models.domain import restricting_term, while_defined
 from .problem import PredictiveProblem
 
 
@@ -19,9 +20,11 @@ def _horizon(problem: PredictiveProblem) -> str:
 
 def _method(problem: PredictiveProblem) -> str:
     if problem.linear is not None:
+        term = restricting_term(problem.plant, problem.terminal.signals, problem.input_limits)
+        claim = "globally optimal" if term is None else f"optimal {while_defined(term)}"
         return (
             f"It predicts the {len(problem.state_units)} observables of an exactly linear model, "
-            "so each plan solves a convex program and is globally optimal."
+            f"so each plan solves a convex program and is {claim}."
         )
     is_lifted = len(problem.terminal.signals) > problem.plant.n
     return (

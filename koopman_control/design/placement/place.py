@@ -52,7 +52,8 @@ def place(
     """Design u = ue - K (z - ze) so that the movable modes of A - B K have the given poles.
 
     The gains that this leaves free shield the placed modes from the fixed ones. The poles
-    are verified. For an "lti" model they hold globally, otherwise at the operating point.
+    are verified. They hold at the operating point. For an "lti" model without input limits, they
+    hold wherever its equations are defined.
 
     Parameters
     ----------
