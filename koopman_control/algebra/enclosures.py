@@ -27,6 +27,9 @@ from .intervals import Interval, enclose
 _CELLS = 256
 # A term whose radius is this small beside the whole polynomial, on the box, is only rounding.
 _CERTAIN = 1e-10
+# A kink within this share of the box counts as at its centre. The enclosure holds for any share,
+# but is wide.
+_AT_KINK = 1e-3
 
 _ARGUMENT = sp.Symbol("a")
 
@@ -132,8 +135,10 @@ class TaylorModel:
         return math.copysign(1.0, low)
 
     def _magnitude(self, p: Polynomial) -> Polynomial:
-        if p.at_origin == 0:  # as in quadratic drag, whose slope at the kink is zero
-            return p * constant(p.n, 0.0, 1.0)
+        """Enclose |p|. At a kink, as of quadratic drag, |a + d| is within |d| of |a|."""
+        at_origin = abs(p.at_origin)
+        if at_origin == 0 or at_origin < _AT_KINK * np.ptp(self.bounds(p)):
+            return p.without_constant() * constant(p.n, 0.0, 1.0) + at_origin
         return p * self._sign(p)
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Polynomial:

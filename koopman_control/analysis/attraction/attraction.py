@@ -52,7 +52,8 @@ def region_of_attraction(
     input_limits : float, (lower, upper) or dict by input, optional
         The limits of the law and of the plant apply too.
     operating_point : control.OperatingPoint or (x, u), optional
-        The closed loop's equilibrium. Default: the law's, or the origin.
+        The closed loop's equilibrium. A rounded one is refined, with a warning. Default: the
+        law's, or the origin.
 
     Returns
     -------
@@ -61,8 +62,8 @@ def region_of_attraction(
     Raises
     ------
     DesignError
-        For a law that has no certificate, a linearised loop that is not stable, and a problem that
-        is too large to finish. The last names the degree that fits.
+        For a law that has no certificate, a point with no equilibrium beside it, a linearised loop
+        that is not stable, and a problem that is too large. The last names the degree that fits.
 
     Examples
     --------

@@ -20,7 +20,7 @@ import sympy as sp
 
 from ...algebra.balls import Polynomial, Substitution, constant, linear_forms, total
 from ...algebra.enclosures import TaylorModel, Unbounded
-from ...algebra.functions import RealFunction, Whole, rebuilt, subexpressions
+from ...algebra.functions import RealFunction, subexpressions
 from ...arrays import FloatArray
 from .loop import ClosedLoop
 
@@ -90,9 +90,9 @@ class Inclusion:
         self.n = len(loop.states)
         self.discrete = loop.plant.discrete
         self._unsaturated = (0,) * len(loop.demands)
-        rhs = [rebuilt(f, lambda e: e.args[0] if isinstance(e, Whole) else e) for f in loop.rhs]
-        states = zip(loop.states, linear_forms(np.eye(self.n)), loop.point.x.tolist())
-        exact = TaylorModel({x: d + value for x, d, value in states}, np.ones(self.n), _EXACT)
+        rhs = list(loop.rhs)
+        deviations = dict(zip(loop.states, linear_forms(np.eye(self.n))))
+        exact = TaylorModel(deviations, np.ones(self.n), _EXACT)
 
         self._denominators = []
         if not self.discrete:
@@ -102,7 +102,8 @@ class Inclusion:
             self._denominators = [exact(base) * (1 / exact(base).at_origin) for base in powers]
         self._rhs = rhs
 
-        curved = [part for part in subexpressions(*rhs, *loop.demands) if _is_curved(part)]
+        parts = subexpressions(*rhs, *loop.demands, *loop.restrictions)
+        curved = [part for part in parts if _is_curved(part)]
         self._pure_arguments = [part.args[0] for part in curved if _takes_pure_number(part)]
         forms = {x: exact(x) for x in loop.states}
         for expr in [*loop.demands, *[part.args[0] for part in curved]]:
@@ -125,7 +126,7 @@ class Inclusion:
         if self.loop.limits is None:
             return []
         model = TaylorModel(self._known, np.zeros(len(self.features)), 1)
-        room = np.abs(np.array(self.loop.limits) - self.loop.point.u).min(axis=0)
+        room = np.abs(np.array(self.loop.limits)).min(axis=0)
         return [model(k).slope @ self.features / size for k, size in zip(self.loop.demands, room)]
 
     def _sides(self) -> list[list[int]]:
@@ -139,10 +140,12 @@ class Inclusion:
         loop = self.loop
         model = TaylorModel(self._known, box, order)
         for j, (u, side) in enumerate(zip(loop.plant.equations.inputs, piece)):
-            value = model(loop.demands[j]).without_constant() + loop.point.u[j]
+            value = model(loop.demands[j]).without_constant()
             if side and loop.limits is not None:
                 value = constant(len(box), loop.limits[side > 0][j])
             model.define(u, value)
+        for expr in loop.restrictions:
+            model(expr)  # which keeps the region within its domain
         return model
 
     def _guards(self, piece: Sequence[int], model: TaylorModel) -> list[list[Polynomial]]:
@@ -153,7 +156,7 @@ class Inclusion:
             demand, error = model.split(model(self.loop.demands[j]).without_constant())
             if self.loop.avoids_limits:
                 error = -error  # these become bounds, which must hold in the worst case
-            for end, limit in zip((-1, 1), np.array(limits)[:, j] - self.loop.point.u[j]):
+            for end, limit in zip((-1, 1), np.array(limits)[:, j]):
                 if np.isfinite(limit) and side in (0, end):
                     beyond = demand * (1 / limit) - 1.0
                     guards[j].append((beyond if side else -beyond) + error * (1 / abs(limit)))
@@ -161,9 +164,10 @@ class Inclusion:
 
     def _field(self, piece: Sequence[int], model: TaylorModel) -> list[Polynomial]:
         field = [model(f) for f in self._rhs]
-        if not any(piece):
-            return [f.without_constant() for f in field]  # what is left at rest is rounding
-        return [f - x for f, x in zip(field, self.loop.point.x)] if self.discrete else field
+        if any(piece):
+            return field
+        # The centre is an exact equilibrium, so these constants are zero but for their rounding.
+        return [f.without_constant() for f in field]
 
     def taylor_field(self, order: int) -> list[Polynomial]:
         """Return the unsaturated loop to this order, in d."""

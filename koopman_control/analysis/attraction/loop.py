@@ -2,46 +2,54 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from ...algebra.domain import undefined_term
 from ...algebra.printing import numbers
+from ...arrays import FloatArray
 from ...controllers.adapters import LawLike, as_policy, design_for
 from ...controllers.design import Design
 from ...controllers.policy import Policy
 from ...controllers.regulator import Regulator
-from ...controllers.target import same_point, target_on
+from ...controllers.target import target_on
 from ...errors import DesignError
-from ...systems.equilibria.drift import read_steady_point
-from ...systems.equilibria.operating_point import OperatingPointLike
-from ...systems.equilibria.point import Point
+from ...systems.equilibria.drift import drift_mask, read_steady_point
+from ...systems.equilibria.operating_point import OperatingPointLike, unpack_point
+from ...systems.equilibria.point import Point, points_apart, split_point
+from ...systems.equilibria.refinement import is_rounding_of, moved_entries, report_move
 from ...systems.input_limits import InputLimitsLike, read_input_limits
 from ...systems.plant import Plant
 from ...systems.saturation import InputLimits
+from .centring import Centred, centred, deviations_of
 
 _SIMULATE = "Run compare from the starts that matter, and see them with plot_recovered."
-# At the equilibrium, the law's input may differ from the plant's by this share of its terms.
-_SAME_INPUT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
-    """x' = rhs(x, u) with u = clip(demands(x)). Integrators are the last states."""
+    """x' = rhs(x, u) with u = clip(demands(x)), in deviations. Integrators are the last states."""
 
     plant: Plant
-    states: tuple[sp.Symbol, ...]
-    rhs: tuple[sp.Expr, ...]
-    demands: tuple[sp.Expr, ...]
+    #: The plant's state and input at the equilibrium, as they are printed.
     point: Point
-    limits: InputLimits | None
-    #: Whether the proof must keep the demands within the limits, as anti-windup acts beyond them.
-    avoids_limits: bool
+    states: tuple[sp.Symbol, ...]
+    #: The values of `states` at the equilibrium.
+    centre: FloatArray
     #: Sentences on what the proof assumes.
     assumptions: tuple[str, ...]
+    rhs: tuple[sp.Expr, ...] = ()
+    demands: tuple[sp.Expr, ...] = ()
+    #: The rates of drifting states that have a domain, which the region must not leave.
+    restrictions: tuple[sp.Expr, ...] = ()
+    limits: InputLimits | None = None
+    #: Whether the proof must keep the demands within the limits, as anti-windup acts beyond them.
+    avoids_limits: bool = False
     #: Whether the law is another one, which recovers every start that this one recovers.
-    is_inherited: bool
+    is_inherited: bool = False
 
 
 class _Law(NamedTuple):
@@ -62,7 +70,7 @@ def is_as_designed(design: Design, plant: Plant, limits: InputLimits | None, poi
     own, other = (each.equations.at(each.p) for each in (design.plant, plant))
     same_equations = dict(zip(own.states, own.rhs)) == dict(zip(other.states, other.rhs))
     same_plant = same_equations and design.plant.dt == plant.dt
-    same_plant = same_plant and same_point(target_on(plant, design), point)
+    same_plant = same_plant and not moved_entries(plant, target_on(plant, design), point).any()
     designed = design.policy.limits if isinstance(design.policy, Regulator) else None
     if limits is None or not np.isfinite(limits).any():
         return same_plant
@@ -121,8 +129,11 @@ def read_equilibrium(
         return read_steady_point(given, plant, plant.unread_states)
     target = target_on(plant, design)
     if given is not None:
-        _, point = read_steady_point(given, plant, plant.unread_states)
-        target = target if same_point(point, target) else point
+        point = unpack_point(given, plant, "operating_point")
+        if is_rounding_of(plant, point, target):
+            report_move(plant, point, target, "operating_point")
+        else:
+            target = point
     drifting = [design.plant.states[i] for i in design.plant.drifting]
     indices = [
         i for i in np.flatnonzero(plant.unread_states).tolist() if plant.states[i] in drifting
@@ -130,24 +141,46 @@ def read_equilibrium(
     return read_steady_point(target, replace(plant, drifting=tuple(indices)), plant.unread_states)
 
 
-def _require_rest(loop: ClosedLoop) -> None:
-    """Refuse a law that does not hold the plant at the point, or that is at a limit there."""
-    x, u = loop.point
-    values = dict(zip(loop.states + loop.plant.equations.inputs, [*x, *u]))
-    # An integrator is zero at rest, so its next value is too.
-    rates = [f for f, w in zip(loop.rhs, loop.states) if w.name not in loop.plant.states]
-    for expr, wanted in [*zip(loop.demands, u), *[(rate, 0.0) for rate in rates]]:
-        terms = [float(term.xreplace(values)) for term in map(sp.S, sp.Add.make_args(expr))]
-        if abs(sum(terms) - wanted) > _SAME_INPUT * (np.abs(terms).sum() + abs(wanted)):
-            raise DesignError(
-                f"the law does not hold {loop.plant.name} at {loop.point}. Pass the closed loop's "
-                "own equilibrium as operating_point, or design the law for this plant and point."
-            )
-    if loop.limits is not None and not loop.limits.surround(u):
+def _at_equilibrium(plant: Plant, law: _Law, point: Point) -> tuple[Centred, Point]:
+    """Return the loop around its own equilibrium, and the plant's state and input there."""
+    equations = plant.equations.at(plant.p)
+    kept = ~drift_mask(plant)
+    rhs = dict(compress(zip(equations.states, equations.rhs), kept))
+    rhs |= zip(law.integrators, law.rates)
+    near = np.append(point.x[kept], np.zeros(len(law.integrators)))
+    with np.errstate(all="ignore"):
+        loop = centred(rhs, dict(zip(equations.inputs, law.demands)), near, plant.discrete)
+    if loop is None:
+        raise DesignError(
+            f"the closed loop has no equilibrium beside {point} whose linearisation is regular, so "
+            f"no region can be proved. Design the law for this plant and point. {_SIMULATE}"
+        )
+    x = point.x.copy()
+    x[kept] = loop.point.x[: kept.sum()]
+    rest = Point(x, loop.point.u)
+    if not is_rounding_of(plant.resting, point, rest):
+        wanted, found = points_apart(point, rest)
+        raise DesignError(
+            f"the law does not hold {plant.name} at {wanted}, but at {found}. Pass the closed "
+            "loop's own equilibrium as operating_point, or design the law for this plant and point."
+        )
+    report_move(plant.resting, point, rest, "operating_point", "the closed loop")
+    moved = moved_entries(plant.resting, point, rest)
+    shown = np.where(moved, np.concatenate(rest), np.concatenate(point))
+    return loop, split_point(shown, plant.n)
+
+
+def _limits_on_deviations(
+    limits: InputLimits | None, plant: Plant, u: FloatArray
+) -> InputLimits | None:
+    if limits is None or not np.isfinite(limits).any():
+        return None
+    if not limits.surround(u):
         raise DesignError(
             f"the equilibrium needs u = {numbers(u)}, which is not strictly within the limits: "
-            f"{loop.limits.describe(loop.plant.inputs)}. Widen them, or choose another point."
+            f"{limits.describe(plant.inputs)}. Widen them, or choose another point."
         )
+    return InputLimits(limits.lower - u, limits.upper - u)
 
 
 def _assumptions(plant: Plant, policy: Policy, limits: InputLimits | None) -> tuple[str, ...]:
@@ -167,7 +200,7 @@ def certified_loop(plant: Plant, policy: Policy, point: Point) -> ClosedLoop:
     """Return what a result says of a law that brings its own proof, and needs no equations."""
     limits = policy.limits if isinstance(policy, Regulator) else None
     notes = (*_assumptions(plant, policy, limits), "The proof is the law's own certificate.")
-    return ClosedLoop(plant, plant.equations.states, (), (), point, limits, False, notes, False)
+    return ClosedLoop(plant, point, plant.equations.states, point.x, notes)
 
 
 def read_loop(
@@ -192,22 +225,27 @@ def read_loop(
         limits = _tightest(limits, guard.idle_range)
 
     equations = plant.equations.at(plant.p)
-    kept = [i for i in range(plant.n) if i not in plant.drifting]
-    frozen = {equations.states[i]: sp.Float(point.x[i]) for i in plant.drifting}
-    loop = ClosedLoop(
+    drifts = drift_mask(plant)
+    _require_no_drift_feedback(
+        [*written.demands, *written.rates], list(compress(equations.states, drifts))
+    )
+    around, point = _at_equilibrium(plant, written, point)
+    states = (*compress(equations.states, ~drifts), *written.integrators)
+    drift_rates = [f - x if plant.discrete else f for x, f in zip(equations.states, equations.rhs)]
+    restrictions = [f for f in compress(drift_rates, drifts) if undefined_term([f]) is not None]
+    return ClosedLoop(
         plant=plant,
-        states=(*[equations.states[i] for i in kept], *written.integrators),
-        rhs=(*[equations.rhs[i] for i in kept], *written.rates),
-        demands=tuple(demand.xreplace(frozen) for demand in written.demands),
-        point=Point(np.append(point.x[kept], np.zeros(len(written.integrators))), point.u),
-        limits=limits if limits is not None and np.isfinite(limits).any() else None,
-        avoids_limits=guard is not None,
+        point=point,
+        states=states,
+        centre=around.point.x,
         assumptions=notes,
+        rhs=around.rhs,
+        demands=around.demands,
+        restrictions=deviations_of(restrictions, states + equations.inputs, around.point),
+        limits=_limits_on_deviations(limits, plant, point.u),
+        avoids_limits=guard is not None,
         is_inherited=written.is_inherited,
     )
-    _require_no_drift_feedback(written.demands, list(frozen))
-    _require_rest(loop)
-    return loop
 
 
 def _require_no_drift_feedback(demands: Sequence[sp.Expr], drifting: Sequence[sp.Symbol]) -> None:

@@ -11,7 +11,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from ...algebra.balls import Polynomial
-from ...algebra.printing import number, table
+from ...algebra.printing import inwards, number, numbers, table, telling_digits
 from ...arrays import BoolArray, FloatArray
 from ...plotting import regions
 from ...plotting.canvas import AxesLike
@@ -25,6 +25,8 @@ _GRID = 201
 _VIEW = 1.15
 # With more states than this, only neighbours are paired, so that the panels stay legible.
 _FEW_STATES = 4
+# The least digits of a printed range.
+_SHOWN_DIGITS = 4
 
 
 class Study(Protocol):
@@ -46,7 +48,7 @@ class Result(NamedTuple):
 
 def as_expression(V: Polynomial, loop: ClosedLoop) -> sp.Expr:
     """Return a polynomial in the deviations, in the loop's own symbols."""
-    deviations = [x - value if value else x for x, value in zip(loop.states, loop.point.x.tolist())]
+    deviations = [x - value if value else x for x, value in zip(loop.states, loop.centre.tolist())]
     terms = [
         sp.Float(centre, 17) * sp.Mul(*[d**power for d, power in zip(deviations, powers)])
         for powers, centre in zip(V.powers.tolist(), V.centres.tolist())
@@ -78,31 +80,35 @@ class RegionOfAttraction:
         self._loop = loop
         self._result = result
         self._labels = [state.name for state in loop.states]
+        self._all_labels = list(dict.fromkeys([*loop.plant.states, *self._labels]))
         self.V = result.V
         self.level = math.inf if result.shape is None else 1.0
         self.volume = math.inf if result.shape is None else result.shape.volume
 
-    def _deviations(self, x: ArrayLike) -> FloatArray:
-        plant = self._loop.plant
-        names = [*plant.states, *[name for name in self._labels if name not in plant.states]]
-        given = columns_of_either(x, plant.states, names, "x")
-        states = np.zeros((len(names), *given.shape[1:]))
+    def _read_states(self, x: ArrayLike) -> FloatArray:
+        """Return the plant's states, followed by the integrators."""
+        given = columns_of_either(x, self._loop.plant.states, self._all_labels, "x")
+        states = np.zeros((len(self._all_labels), *given.shape[1:]))
         states[: len(given)] = given
-        kept = states[[names.index(name) for name in self._labels]]
-        return (kept.T - self._loop.point.x).T
+        return states
+
+    def _deviations(self, states: FloatArray) -> FloatArray:
+        kept = states[[self._all_labels.index(name) for name in self._labels]]
+        return (kept.T - self._loop.centre).T
 
     def contains(self, x: ArrayLike) -> bool | BoolArray:
         """Tell whether a state `(n,)`, or each of the states `(n, k)`, is in the region.
 
         The law's integrators may follow the states. Without them they are zero, as a run starts.
+        A point with NaN or infinity is in no region.
         """
-        deviations = self._deviations(x)
-        points = deviations.reshape(len(deviations), -1)
-        inside = np.ones(points.shape[1], dtype=bool)
+        states = self._read_states(x)
+        points = self._deviations(states).reshape(len(self._labels), -1)
+        inside: BoolArray = np.isfinite(states).all(axis=0).reshape(-1)
         if self._result.shape is not None:
             with np.errstate(all="ignore"):
-                inside = self._result.shape.values(points) <= 1
-        return inside if deviations.ndim > 1 else bool(inside[0])
+                inside[inside] = self._result.shape.values(points[:, inside]) <= 1
+        return inside if states.ndim > 1 else bool(inside[0])
 
     def _claims(self) -> list[str]:
         loop = self._loop
@@ -113,7 +119,7 @@ class RegionOfAttraction:
         if shape is not quadratic:
             beside = f", beside {number(quadratic.volume, 4)} for the best quadratic V found"
         claims = [
-            f"Proved: from every state with V(x) <= 1, the loop stays in that set and reaches the "
+            f"Proved: from every state with V(x) <= 1, the loop stays in that set and tends to the "
             f"equilibrium. V has the degree {shape.V.degree}.",
             f"The volume is {number(shape.volume, 4)}{beside}.",
             *remarks,
@@ -122,17 +128,29 @@ class RegionOfAttraction:
             claims.append("As the law has anti-windup, the region stays clear of the limits.")
         return claims
 
-    def _reach(self, shape: Shape) -> str:
+    def _ranges(self, shape: Shape) -> dict[str, list[float]]:
+        """Return how far each state alone may move."""
         axes = np.eye(len(self._labels))
-        sides = self._loop.point.x + np.array([-shape.reach(-axes), shape.reach(axes)])
-        rows = [
-            [name, number(low, 4), number(high, 4)] for name, low, high in zip(self._labels, *sides)
-        ]
+        sides = self._loop.centre + np.array([-shape.reach(-axes), shape.reach(axes)])
+        return dict(zip(self._labels, sides.T.tolist()))
+
+    def _around(self) -> str:
+        """Return the equilibrium, with the digits that place it within the ranges."""
+        x, u = self._loop.point
+        shape = self._result.shape
+        ranges = {} if shape is None else self._ranges(shape)
+        digits = [telling_digits(ranges.get(name, [])) for name in self._loop.plant.states]
+        return f"x = ({', '.join(map(number, x, digits))}), u = {numbers(u)}"
+
+    def _reach(self, shape: Shape) -> str:
+        rows = []
+        for name, (low, high) in self._ranges(shape).items():
+            rows.append([name, *inwards(low, high, telling_digits([low, high], _SHOWN_DIGITS))])
         return "Each state alone may move:\n" + table(["state", "from", "to"], rows)
 
     def __repr__(self) -> str:
         loop = self._loop
-        lines = [f"Region of attraction of {loop.plant.name}, around {loop.point}"]
+        lines = [f"Region of attraction of {loop.plant.name}, around {self._around()}"]
         lines += [*self._claims(), *loop.assumptions]
         if loop.is_inherited:
             lines.append(
@@ -164,7 +182,7 @@ class RegionOfAttraction:
         seen = _VIEW * np.hstack([outlines, plane.T @ starts])
         axes = np.linspace(seen.min(axis=1), seen.max(axis=1), _GRID).T
         points = plane @ np.reshape(np.meshgrid(*axes), (len(pair), -1))
-        centre = self._loop.point.x[list(pair)]
+        centre = self._loop.centre[list(pair)]
         return regions.Slice(
             labels=[self._loop.plant.axis_label(self._labels[i]) for i in pair],
             axes=axes + centre[:, None],
@@ -205,7 +223,7 @@ class RegionOfAttraction:
                 )
             names = list(comparison.recovered)
             recovered = comparison.recovered[names[channel(law, names, "a law")]]
-            starts = self._deviations(comparison.initial_states.T)
+            starts = self._deviations(self._read_states(comparison.initial_states.T))
         pairs = self._pairs(states)
         slices = [self._slice([shape, quadratic], pair, starts) for pair in pairs]
         in_slice = [

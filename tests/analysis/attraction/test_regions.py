@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import control as ct
 import cvxpy as cp
@@ -352,3 +353,56 @@ def test_a_stiff_loop_gets_a_region_of_some_size_and_says_that_it_is_stiff():
     assert region.volume > 1
     assert not region.contains([1.001, 1.001])
     assert "stiff" in str(region)
+
+
+@pytest.mark.parametrize("offset", [1000, 10**7])
+@pytest.mark.parametrize(
+    "rate", ["(x1 - {0}) (x1 - {0} - 1)", "x1^2 - (2*{0} + 1) x1 + {0}^2 + {0}"]
+)
+def test_a_region_is_centred_on_the_true_equilibrium(rate, offset):
+    plant = system(rate.format(offset), inputs=())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not exactly an equilibrium")
+        region = kc.region_of_attraction(plant, degree=2, operating_point=([offset - 0.001], []))
+    assert region.contains([offset + 0.99])
+    assert not region.contains([offset + 1.0001])
+    low, high = map(float, re.search(r"x1 +(\S+) +(\S+)", str(region)).groups())
+    assert [low - offset, high - offset] == pytest.approx([-1, 1], abs=0.02)
+    assert region.contains([[low, high]]).all()
+
+
+def test_the_proof_refuses_a_drift_that_floats_cannot_tell_from_rest():
+    plant = system("-x1^2 + 2e9 x1 - 1e18 - 1", inputs=())
+    with pytest.raises(kc.DesignError, match="no equilibrium"):
+        kc.region_of_attraction(plant, operating_point=([1e9 + 1], []))
+
+
+def test_a_law_for_a_slightly_different_plant_is_proved_where_the_loop_rests():
+    law = kc.jacobian_lqr(system("u - x1^2"), 1, 1, operating_point=([2], [4]))
+    with pytest.warns(UserWarning, match="not exactly an equilibrium"):
+        region = kc.region_of_attraction(system("u - 1.0001 x1^2"), law, degree=2)
+    gain = law.K[0, 0]
+    far, near = sorted(np.roots([-1.0001, -gain, 4 + 2 * gain]))
+    assert float(sp.solve(region.V.diff("x1"))[0]) == pytest.approx(near, rel=1e-12)
+    assert region.contains([0.98 * far]) and not region.contains([far])
+
+
+def test_a_kink_that_rounding_has_moved_off_the_equilibrium():
+    plant = system("u - 0.3 - x1 + x1 abs(x1)")
+    region = kc.region_of_attraction(plant, degree=2, operating_point=([0], [0.1 + 0.2]))
+    assert region.contains([0.9]) and not region.contains([1])
+
+
+def test_the_region_keeps_the_equation_of_a_drifting_state_defined():
+    plant = system("sqrt(x2)", "1 - x2", inputs=())
+    region = kc.region_of_attraction(plant, degree=2, operating_point=([0, 1], []))
+    assert region.contains([5, 0.5]) and not region.contains([5, -0.01])
+
+
+def test_no_region_holds_nan_or_infinity(oscillator):
+    everywhere = kc.region_of_attraction(system("-x1", "-x2", inputs=()))
+    drifting = kc.region_of_attraction(system("1", "-x2", inputs=()))
+    points = np.array([[np.nan, np.inf, 0, 0], [0, 0, -np.inf, 0]])
+    for region in (everywhere, drifting, oscillator):
+        assert region.contains(points).tolist() == [False, False, False, True]
+        assert region.contains([np.nan, 0]) is False
