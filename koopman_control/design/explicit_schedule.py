@@ -17,7 +17,7 @@ from ..errors import DesignError
 from ..models.region import RegionLike, read_region
 from ..systems.arguments import count
 from ..systems.plant import Plant
-from .state_feedback import LOCAL
+from .state_feedback import stability_note
 from .tabulation import ERROR_SAMPLES, TableError, table_error, tabulate
 
 # An axis needs a node at each edge, and one at the operating point.
@@ -91,7 +91,7 @@ def explicit_schedule(
         K=table.slope,
         observables=design.plant.equations.states,
         title=f"{design.title}, tabulated,",
-        notes=_notes(table, error),
+        notes=[*_notes(table, error), stability_note(table, regulator.limits)],
         constant=False,
         bound=None,
     )
@@ -184,5 +184,4 @@ def _notes(table: GainTable, error: TableError) -> list[str]:
         notes.append("Outside its region it raises an error.")
     else:
         notes.append("Outside its region it holds the nearest gain.")
-    notes.append(LOCAL)
     return notes

@@ -20,8 +20,9 @@ from ..systems.equilibria.operating_point import OperatingPointLike, read_point,
 from ..systems.equilibria.point import Point
 from ..systems.input_limits import read_design_limits
 from ..systems.plant import Plant
+from ..systems.saturation import InputLimits
 
-#: The note on every law that has no global guarantee.
+#: The note on a law that has a local guarantee, and no global one.
 LOCAL = "Only local stability is guaranteed: check other states with compare."
 
 
@@ -40,6 +41,20 @@ def local_poles(feedback: Feedback) -> ComplexArray:
     return spectrum(A - B @ feedback.slope)
 
 
+def stability_note(feedback: Feedback, limits: InputLimits | None) -> str:
+    """Say whether the linearised loop proves local stability, by Lyapunov's indirect method."""
+    plant = feedback.plant
+    # A state that neither the plant nor the law reads has a neutral mode, which harms no other.
+    ignored = np.count_nonzero(plant.unread_states & ~feedback.slope.any(axis=0))
+    if np.count_nonzero(growth(local_poles(feedback), plant.discrete) >= 0) > ignored:
+        reason = "The linearised loop has modes that do not decay"
+    elif limits is not None and not limits.surround(feedback.point.u):
+        reason = "An input rests on its limit"
+    else:
+        return LOCAL
+    return f"{reason}, so not even local stability is guaranteed: check the loop with compare."
+
+
 def constant_controller(
     numeric: NumericModel, point: Point, K: FloatArray, title: str
 ) -> Controller:
@@ -56,7 +71,7 @@ def constant_controller(
         extent = "globally" if term is None else while_defined(term)
         verdict = f"The lifted loop is exactly linear, so this holds {extent}."
     else:
-        verdict = LOCAL
+        verdict = stability_note(feedback, limits)
     policy = Regulator(numeric.plant, feedback, limits=limits)
     notes = [note, verdict]
     if limits is not None:

@@ -65,3 +65,35 @@ def test_limits_far_from_the_origin_are_printed_apart():
     assert "u within (299999.75, 300000.25)" in str(law)
     with pytest.raises(kc.DesignError, match=r"\(0, 299999.9\).* u = 300000\."):
         kc.jacobian_lqr(plant, 1, 1, operating_point=point, input_limits=(0, 299999.9))
+
+
+NOT_EVEN = "not even local stability"
+
+
+@pytest.mark.parametrize(
+    "design",
+    [kc.jacobian_lqr, kc.mpc, lambda *given, **more: kc.lqr(*given, safeguard=False, **more)],
+)
+def test_no_local_guarantee_for_an_input_that_rests_on_its_limit(design):
+    # From any x1 > 0, no u >= 0 brings this plant back.
+    plant = system("x1 + u")
+    assert NOT_EVEN in str(design(plant, 1, 1, input_limits=(0, 1)))
+    assert "Only local stability" in str(design(plant, 1, 1, input_limits=(-0.1, 1)))
+
+
+def test_no_local_guarantee_for_a_neutral_mode_that_may_grow():
+    Q = np.diag([0, 1])
+    assert NOT_EVEN in str(kc.jacobian_lqr(system("x1^3", "u"), Q, 1))
+    assert "Only local stability" in str(kc.jacobian_lqr(system("x2", "u"), Q, 1))
+
+
+def test_output_feedback_needs_a_stable_law_and_one_plant():
+    model = kc.lift(system("x1 + u"))
+    observer = kc.estimator(model, 1, 1)
+    with pytest.warns(UserWarning, match="not asymptotically stable"):
+        weak = kc.state_feedback(model, [[0.5]])
+    assert NOT_EVEN in str(kc.output_feedback(weak, observer))
+    law = kc.lqr(model, 1, 1)
+    assert "local" not in str(kc.output_feedback(law, observer))
+    other = kc.estimator(kc.lift(system("50 x1 + u")), 1, 1)
+    assert NOT_EVEN in str(kc.output_feedback(law, other))

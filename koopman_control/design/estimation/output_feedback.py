@@ -18,7 +18,7 @@ from ...controllers.regulator import Regulator
 from ...errors import DesignError
 from ...models.domain import restricting_term
 from ...systems.equilibria.point import points_apart
-from ..state_feedback import LOCAL
+from ..state_feedback import LOCAL, stability_note
 
 # Two operating points are the same if they agree to five digits, as a printed one does.
 _SAME_POINT = 1e-5
@@ -58,20 +58,22 @@ def output_feedback(law: Controller, estimator: Estimator) -> Controller:
     _require_same_plant(design, observer)
     if not observer.is_linear:  # a linear estimator serves at every operating point
         _require_same_point(design, observer)
-    policy, is_global = _joined(design, observer)
+    policy, caveats = _joined(design, observer)
     title = f"{design.title}, acting on estimates,"
-    notes = _notes(policy, observer, is_global)
+    notes = _notes(policy, observer, caveats)
     return Controller(replace(design, policy=policy, title=title, notes=notes, bound=None))
 
 
-def _joined(design: Design, observer: LiftedObserver) -> tuple[Policy, bool]:
-    """Return the policy on estimates, and whether its loop is globally stable."""
+def _joined(design: Design, observer: LiftedObserver) -> tuple[Policy, list[str]]:
+    """Return the policy on estimates, and what falls short of global stability."""
     if isinstance(design.policy, Regulator):
         policy = OutputFeedback(design.policy, observer)
         is_linear = policy.lifted_gain is not None and design.policy.limits is None
-        if not (is_linear and observer.is_linear):
-            return policy, False
-        return policy, restricting_term(design.plant, observer.model.observables) is None
+        note = _stability_note(design.policy, observer)
+        if note == LOCAL and is_linear and observer.is_linear:
+            term = restricting_term(design.plant, observer.model.observables)
+            return policy, [] if term is None else [note]
+        return policy, [note]
 
     from ..mpc.on_estimates import PlansOnEstimates  # which imports CasADi
     from ..mpc.policy import PredictivePolicy
@@ -80,7 +82,18 @@ def _joined(design: Design, observer: LiftedObserver) -> tuple[Policy, bool]:
         raise DesignError(_USAGE)
     planning = PlansOnEstimates(design.policy, observer)
     require_stable_when_sampled(design.plant, planning, design.point, planning.sample_time)
-    return planning, False
+    return planning, [_stability_note(design.policy.fallback, observer)]
+
+
+def _stability_note(law: Regulator, observer: LiftedObserver) -> str:
+    """The separation principle needs a law that is stable alone, and one plant for both parts."""
+    controlled, observed = law.plant, observer.model.plant
+    if controlled.equations.at(controlled.p).rhs != observed.equations.at(observed.p).rhs:
+        return (
+            "The law and the estimator are for different equations, so not even local stability "
+            "is guaranteed: check the loop with compare."
+        )
+    return stability_note(law.feedback, law.limits)
 
 
 def _require_same_plant(design: Design, observer: LiftedObserver) -> None:
@@ -105,11 +118,9 @@ def _require_same_point(design: Design, observer: LiftedObserver) -> None:
         )
 
 
-def _notes(policy: Policy, observer: LiftedObserver, is_global: bool) -> list[str]:
+def _notes(policy: Policy, observer: LiftedObserver, caveats: list[str]) -> list[str]:
     """Return the sentences on where the joined controller is valid."""
-    notes = list(observer.notes())
-    if not is_global:
-        notes.append(LOCAL)
+    notes = [*observer.notes(), *caveats]
     estimated = [name for name in policy.integrated if name not in policy.measured]
     if estimated:
         notes.append(

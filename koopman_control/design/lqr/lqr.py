@@ -20,7 +20,7 @@ from ...systems.equilibria.drift import read_steady_point, unweighed
 from ...systems.equilibria.operating_point import OperatingPointLike, require_no_kink
 from ...systems.input_limits import InputLimitsLike, read_design_limits
 from ...systems.polysys import PlantLike, as_time_invariant_plant
-from ..state_feedback import LOCAL, local_poles, require_inputs
+from ..state_feedback import local_poles, require_inputs, stability_note
 from ..weights import read_weights
 from .assembly import Assembly
 from .certificate import certified
@@ -154,8 +154,10 @@ def lqr(
     notes += behaviour_notes(riccati.jacobian, tracking, measured_outputs, limits)
     if guarded:
         notes += safeguard_notes(tracking, limits)
-    else:
+    elif optimal or certify:
         notes += guarantee_notes(regulation.model, tracking, optimal=optimal, certified=certify)
+    else:
+        notes.append(f"It approximates the optimal law. {stability_note(feedback, limits)}")
     constant = policy.feedback.constant
     design = Design(tracking.plant, policy, point, K, observables, title, notes, constant, bound)
     return Controller(design)
@@ -218,7 +220,8 @@ def jacobian_lqr(
 
     # Describe the law.
     states = tracking.extended.equations.states
-    notes = [*behaviour_notes(jacobian, tracking, measured_outputs, limits), LOCAL]
+    notes = behaviour_notes(jacobian, tracking, measured_outputs, limits)
+    notes.append(stability_note(feedback, limits))
     design = Design(
         tracking.plant, policy, point, jacobian.K, states, "Jacobian LQR", notes, constant=True
     )

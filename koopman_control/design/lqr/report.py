@@ -9,7 +9,6 @@ from ...models.domain import restricting_term, while_defined
 from ...models.numeric_model import NumericModel
 from ...notices import warn_user
 from ...systems.saturation import InputLimits
-from ..state_feedback import LOCAL
 from .jacobian import LQRSolution
 from .lifted_riccati import LiftedRiccati
 from .tracking import Tracking
@@ -79,17 +78,17 @@ def _conditions(tracking: Tracking) -> str:
 
 def _optimality(model: NumericModel) -> str:
     term = restricting_term(model.plant, model.observables)
-    if term is None:
-        return "One constant gain, globally optimal: the lifted model is exactly linear."
-    return f"One constant gain, optimal {while_defined(term)}: the lifted model is exactly linear."
+    claim = "globally optimal" if term is None else f"optimal {while_defined(term)}"
+    return (
+        f"One constant gain, {claim}: the lifted model is exactly linear. No stabilising law "
+        "costs less."
+    )
 
 
 def guarantee_notes(
     model: NumericModel, tracking: Tracking, *, optimal: bool, certified: bool
 ) -> list[str]:
-    """Say what is guaranteed of a law on the lifted model."""
-    if not (optimal or certified):
-        return [f"It approximates the optimal law. {LOCAL}"]
+    """Say what is guaranteed of an optimal or a certified law."""
     notes = []
     if certified:
         notes.append("Certified: the loop is globally stable, and costs at most cost_bound(x0).")

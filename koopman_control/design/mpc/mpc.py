@@ -18,7 +18,7 @@ from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimitsLike, read_state_limits
 from ..lqr.regulation import read_regulation
 from ..lqr.report import behaviour_notes, warn_of_offsets
-from ..state_feedback import LOCAL
+from ..state_feedback import stability_note
 from .controller import PredictiveController
 from .grid import default_duration, read_grid, read_sample_time
 from .planner import Planner
@@ -126,7 +126,7 @@ def mpc(
     policy = PredictivePolicy(planner, fallback, recipe.set_points(), K)
     notes = [*regulation.notes, *predictive_notes(problem)]
     notes += behaviour_notes(local.jacobian, recipe.tracking, measured_outputs, regulation.limits)
-    notes.append(LOCAL)
+    notes.append(stability_note(fallback.feedback, regulation.limits))
     states = recipe.tracking.extended.equations.states
     design = Design(plant, policy, point, K, states, "MPC", notes, constant=False)
     return PredictiveController(design, policy)
