@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..algebra.printing import numbers
+from ..algebra.printing import vectors_apart
 from ..arrays import FloatArray
 from ..controllers.controller import Controller, design_of
 from ..controllers.feedback import Feedback
@@ -117,9 +117,10 @@ def _read_box(region: RegionLike, plant: Plant, centre: FloatArray) -> FloatArra
     limits = np.where(on_edge, centre[:, None], limits)
     outside = (centre < limits[:, 0]) | (centre > limits[:, 1])
     if not has_range.any() or outside.any():
+        x, low, high = vectors_apart([centre, *limits.T])
         raise DesignError(
-            f"the region must be a box that holds the operating point x = {numbers(centre)}. Widen "
-            "it."
+            f"the region must be a box that holds the operating point x = {x}, and it reaches from "
+            f"{low} to {high}. Widen it."
         )
     return limits
 

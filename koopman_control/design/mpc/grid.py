@@ -111,7 +111,7 @@ def read_sample_time(
     sample_time = positive(given, "sample_time")
     if plant.discrete and not math.isclose(sample_time, plant.period, rel_tol=_SAME_TIME):
         raise DesignError(
-            f"sample_time is {sample_time:g}, but the plant is discrete with dt = {plant.dt}. "
+            f"sample_time is {sample_time}, but the plant is discrete with dt = {plant.dt}. "
             "Leave sample_time out."
         )
     return plant.period if plant.discrete else sample_time
