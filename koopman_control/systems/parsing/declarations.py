@@ -64,10 +64,8 @@ class Declarations:
     def values(self) -> dict[sp.Symbol, float]:
         return dict(zip(self.symbols_of(self.params), self.params.values()))
 
-    def _is_one_based(self, signals: Sequence[Signal]) -> bool:
-        """Tell whether the states show that square brackets count from one. A text has one way."""
-        if any(signal.name.endswith("[0]") for signal in signals):
-            return False
+    def _states_count_from_one(self, signals: Sequence[Signal]) -> bool:
+        """Tell whether the states show that square brackets count from one."""
         states = set(self.states)
         for state in states:
             if state.endswith("[1]") and state.replace("[1]", "[0]") not in states:
@@ -79,12 +77,20 @@ class Declarations:
                     return True
         return False
 
-    def scope(self, signals: Sequence[Signal], *, is_latex: bool) -> Scope:
-        """Return the scope for equations that mention these signals."""
+    def scope(
+        self, signals: Sequence[Signal], *, is_latex: bool, counts_from_one: bool = False
+    ) -> Scope:
+        """Return the scope for equations that mention these signals.
+
+        `counts_from_one` says that their language does. A [0] overrules that, and the states.
+        """
         firsts = [each for each in signals if each.index == 0 and not each.first_index]
-        is_one_based = self._is_one_based(signals)
-        if not is_one_based:
-            _doubt_two_ways_to_count(signals)
+        names = {signal.name for signal in signals}
+        has_zero = any(name.endswith("[0]") for name in names)
+        is_one_based = not has_zero and (counts_from_one or self._states_count_from_one(signals))
+        is_round = any(signal.first_index for signal in signals)
+        if is_round and "u[1]" in names and not (has_zero or is_one_based):
+            warn_user("u[1] counts from 0, though x(1) counts from 1. Write u(1), u(2) and so on")
         return Scope(
             self.symbols,
             self.params,
@@ -94,14 +100,6 @@ class Declarations:
             is_one_based=is_one_based,
             is_latex=is_latex,
         )
-
-
-def _doubt_two_ways_to_count(signals: Sequence[Signal]) -> None:
-    """Warn of u[1] beside x(1), unless a [0] shows that the writer knows the difference."""
-    names = {signal.name for signal in signals}
-    is_round = any(signal.first_index for signal in signals)
-    if is_round and "u[1]" in names and not any(name.endswith("[0]") for name in names):
-        warn_user("u[1] counts from 0, though x(1) counts from 1. Write u(1), u(2) and so on")
 
 
 class Reading(NamedTuple):

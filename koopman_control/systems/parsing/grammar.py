@@ -213,8 +213,11 @@ class TextParser:
     def _may_be_cut_short(self, base: sp.Expr, exponent: sp.Expr) -> bool:
         """Tell whether the exponent just read may be meant to go on, as in e^-k x and x^1/2."""
         following = self._tokens.next.kind
-        if self._tokens.previous.kind == ")" or self._has_signal(exponent):
+        if self._tokens.previous.kind == ")":
             return False
+        if self._has_signal(exponent):  # e^-x/k, but neither e^x/k nor e^-x/(1 + x)
+            is_decay = base is sp.E and exponent.could_extract_minus_sign()
+            return is_decay and following == "/" and self._tokens.ahead(1).kind != "("
         if base is sp.E:
             return following in ("/", "name", "(")
         return exponent == 1 and self._tokens.previous.kind == "number" and following == "/"
@@ -321,9 +324,10 @@ class TextParser:
         parts = _NUMBER_OR_SUM.fullmatch(number.text)
         if parts is None or not self._scope.knows(parts[2]):
             return
-        # The sum is plausible only from a writer who leaves out both * and spaces.
+        # The sum is plausible only in LaTeX, or from a writer who leaves out * and spaces.
         touches_factor = self._factor_follows() and self._tokens.next.start == number.end
-        if touches_factor or ("*" not in self._text and _TIGHT_SIGN.search(self._text)):
+        is_tight = "*" not in self._text and _TIGHT_SIGN.search(self._text)
+        if touches_factor or is_tight or self._scope.is_latex:
             factor = self._tokens.upcoming() if self._factor_follows() else ""
             times = factor and f"*{factor}"
             as_number = f"{mantissa}*10^({exponent[1:]}){times}"

@@ -32,6 +32,8 @@ _TRANSLATIONS = [
 ]
 
 _NAME_OF_LIST = re.compile(r"^[ \t]*\w+[ \t]*=(?=[ \t]*\[[^=~]*~)", re.MULTILINE)
+_DERIVATIVE = re.compile(r"\b(?:der|Differential\(t\))\s*\(")
+_FUNCTION = re.compile(r"^[ \t]*function[ \t]+\w", re.MULTILINE)
 # Julia binds a number to the name that it touches, more tightly than / or ^.
 _TIGHT_COEFFICIENT = re.compile(r"[/^] *[\d.]+(?![eE][-+]?\d)(?:[^\W\d]\w*|\()")
 
@@ -40,21 +42,33 @@ def without_block_comments(text: str) -> str:
     return _BLOCK_COMMENT.sub(lambda comment: " " + "\n" * comment.group().count("\n"), text)
 
 
-def _from_modeling_toolkit(text: str) -> str:
-    """Read eqs = [D(x) ~ v, ...] as [der(x) = v, ...]. Elsewhere D(x) may be a named quantity."""
+def counts_from_one(side: object) -> bool:
+    """Tell whether a side has a derivative of Modelica or Julia, whose brackets count from one."""
+    return isinstance(side, str) and _DERIVATIVE.search(side) is not None
+
+
+def _refuse_tight_coefficient(text: str) -> None:
     if tight := _TIGHT_COEFFICIENT.search(text):
         line = text.count("\n", 0, tight.start()) + 1
         raise EquationError(
             f"in line {line}: Julia reads 1/2x as 1/(2*x), and others as (1/2)*x. Add brackets or "
             f"a * to {tight.group()}"
         )
+
+
+def _from_modeling_toolkit(text: str) -> str:
+    """Read eqs = [D(x) ~ v, ...] as [der(x) = v, ...]. Elsewhere D(x) may be a named quantity."""
     text = _NAME_OF_LIST.sub("", text)
     return re.sub(r"\bD\(", "der(", text).replace("~", "=")
 
 
 def equations_of(text: str) -> str:
     """Return a text, which has no comments, with nothing but its equations."""
+    is_function = _FUNCTION.search(text)
     for pattern, meaning in _TRANSLATIONS:
         text = re.sub(pattern, meaning, text, flags=re.MULTILINE)
     is_latex = "\\" in text or "$" in text  # where ~ is a space
-    return _from_modeling_toolkit(text) if "~" in text and not is_latex else text
+    is_toolkit = "~" in text and not is_latex
+    if is_function or is_toolkit:
+        _refuse_tight_coefficient(text)
+    return _from_modeling_toolkit(text) if is_toolkit else text

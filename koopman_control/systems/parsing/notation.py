@@ -17,7 +17,10 @@ _FONT = r"\\(?:mathrm|mathit|mathsf|text|textrm|operatorname)\s*"
 _GREEK = rf"\\(?:{'|'.join(LATEX_LETTERS)})(?![a-zA-Z])"
 _STEM = re.compile(rf"{_FONT}\{{\s*{NAME}\s*\}}|{_GREEK}|{NAME}(?:[\u0307\u0308]\d*)?")
 _ONE_LETTER = re.compile(rf"{_GREEK}|{_LETTER}\d*")
-_SUBSCRIPT = re.compile(rf"_(\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}|{_GREEK}|\w)")
+# Wikipedia has a space before the subscript of a Greek letter.
+_SUBSCRIPT = re.compile(
+    rf"(?: (?=_\{{))?_((?:{_FONT})?\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}|{_GREEK}|\w)"
+)
 _ACCENT = re.compile(r"\\(d{1,4})ot(?![a-zA-Z])\s*(\{\s*)?")
 _CLOSING_BRACE = re.compile(r"\s*\}")
 
@@ -99,7 +102,7 @@ def label(name: str, order: int = 0, shift: int = 0) -> str:
 
 
 def _plain(latex: str) -> str:
-    return re.sub(rf"{_FONT}|\\rm\b|[\\{{}}\s]", "", latex)
+    return re.sub(rf"{_FONT}|[\\{{}}\s]", "", latex)
 
 
 def plain_arguments(listed: str) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...errors import EquationError
+from ...notices import warn_user
 from . import languages, limits
 
 # What frames equations in LaTeX, and has no meaning within them.
@@ -16,7 +17,15 @@ _FRAME = re.compile(
 _LATEX_BREAK = r"\\\\(?:\[[\d.]+[a-z]{2}\])?"
 # Stands for that break. It is one of the line ends of `splitlines`, so no line holds it.
 _END_OF_ROW = "\r"
-_COLUMN = re.compile(r"\\begin\{[bp]matrix\}((?:(?!\\begin)[^&])*?)\\end\{[bp]matrix\}")
+# An array that holds no equation, with the brackets around it, and perhaps transposed.
+_ARRAY = re.compile(
+    r"(?P<opener>(?:\\left\s*|\\[bB]igg?l?)?(?:[(\[]|\\\{)\s*)?(?P<brace>\{\s*)?"
+    r"\\begin\s*\{(?P<kind>[a-zA-Z]*matrix|[dr]?cases|array)\*?\}"
+    r"(?P<alignment>(?<=array\})\s*\{(?:[^{}]|\{[^{}]*\})*\}|(?<=\*\})\[[lcr]\])?"
+    r"(?P<rows>(?:(?!\\begin|\\end)[^=])*)\\end\s*\{(?P=kind)\*?\}(?(brace)\s*\})"
+    r"(?(opener)\s*(?:\\right\s*|\\[bB]igg?r?)?(?:[)\].]|\\\}))"
+    r"(?:\^(?:T|\\top|\{(?:T|\\top|\\mathsf ?\{T\})\}))?"
+)
 _LATEX = re.compile(r"[\\$]|_\{")
 # Between two digits, // is Julia's fraction. Words after MATLAB's ... are a comment too.
 _COMMENT = re.compile(r"#|(?<!\\)%|(?<!\d)//|//(?!\d)|(?<=\.\.\.)\s+(?=[a-zA-Z]{3})")
@@ -31,14 +40,18 @@ _STARTS_WITH_OPERATOR = re.compile(r"\s*[-+−*/=]")
 _CONTINUED = re.compile(r"(?:\.\.\.|(?<!\\)\\)\s*\Z")
 _CONTINUED_WITHIN = re.compile(r"(?:\.\.\.|(?<!\\)\\|(?<=[-+−*/^]))[ \t]*\n")
 # Punctuation that ends a displayed equation.
-_FULL_STOP = re.compile(r"(?:[.,\s]|\\[,;! ]|\\q?quad)+\Z")
+_PUNCTUATION = re.compile(r"(?:[.,\s]|\\[,;! ]|\\q?quad)+")
 # The number of an equation in a paper. After a single space it may be a factor.
-_NUMBERED = re.compile(r"(?<=[\w)\]}'.,;])(\s+)\(\d+(?:\.\d+)*[a-z]?\)\s*\Z")
+_NUMBER = r"\(\d+(?:\.\d+)*[a-z]?\)"
+_NUMBERED = re.compile(rf"(?<=[\w)\]}}'.,;])(\s+){_NUMBER}\s*(?=\Z|\\\\)")
+_NUMBERED_IN_LATEX = re.compile(rf"\\q?quad\s*{_NUMBER}")
 _ORDER_IN_BRACKETS = re.compile(r"\^\{\((\d)\)\}")
 _NEXT_ON_THE_RIGHT = re.compile(r"\w\+\s+[-+−*/^]")
 
 # The whole of a right side, perhaps transposed.
 _IN_SQUARE_BRACKETS = re.compile(r"(?:(?:np|numpy)\.array\()?\[(.*)\](?:\)|\.?')?", re.DOTALL)
+# In square brackets, MATLAB starts an entry at a sign that has a space only before it.
+_SIGN_OF_ENTRY = r"(?<=[\w)}'])\s+[-+−](?=\S)"
 # Where an index goes in dx, dx/dt or x+.
 _END_OF_NAME = re.compile(r"(?=\s*/\s*dt\Z|\^?\+\Z|\Z)")
 
@@ -81,15 +94,14 @@ def _without_comment(line: _Line) -> str:
 
 
 def _without_number(line: _Line) -> str:
-    number = _NUMBERED.search(line.text)
-    if number is None:
-        return line.text
-    if number[1] == " ":
-        raise EquationError(
-            f"in line {line.number}: {number.group().strip()} can be the equation's number, or a "
-            "factor. Leave it out, or put * before it"
-        )
-    return line.text[: number.start()]
+    text = _NUMBERED_IN_LATEX.sub(" ", line.text)
+    for number in _NUMBERED.finditer(text):
+        if number[1] == " ":
+            raise EquationError(
+                f"in line {line.number}: {number.group().strip()} can be the equation's number, "
+                "or a factor. Leave it out, or put * before it"
+            )
+    return _NUMBERED.sub("", text)
 
 
 def _outside_brackets(text: str, separator: str) -> list[str]:
@@ -145,15 +157,38 @@ def _rows(text: str) -> Iterator[_Line]:
         raise EquationError(f"line {first} ends too early: it opens a bracket that is never closed")
 
 
-def _as_vector(column: re.Match[str]) -> str:
-    rows = column[1].replace(_END_OF_ROW, ";").replace("\n", " ...\n")
-    return f"[{rows}]"
+def _as_vector(array: re.Match[str]) -> str:
+    """Write LaTeX's column or row as [a; b], unless it only lays out one long sum."""
+    rows = [row for row in array["rows"].split(_END_OF_ROW) if row.strip()]
+    has_brackets = array["opener"] or array["kind"] not in ("array", "matrix", "smallmatrix")
+    has_columns = "&" in array["rows"]
+    if not has_brackets or (len(rows) < 2 and not has_columns):
+        return array.group()
+    line = array.string.count("\n", 0, array.start()) + 1
+    if len(rows) > 1 and has_columns:
+        raise EquationError(
+            f"line {line} holds a matrix or a choice of cases. Give each state its own equation, "
+            "with min, max or sign for cases"
+        )
+    is_flush_left = "l" in (array["alignment"] or "")  # as equation editors break a long bracket
+    if is_flush_left and all(map(_STARTS_WITH_OPERATOR.match, rows[1:])):
+        _doubt_sum(f"line {line}")
+        return array.group()
+    entries = re.sub(f"[&{_END_OF_ROW}]", ";", array["rows"]).replace("\n", " ...\n")
+    return f"[{entries}]" + "\n" * (array.group().count("\n") - entries.count("\n"))
+
+
+def _doubt_sum(where: str) -> None:
+    warn_user(
+        f"in {where}: the terms in brackets are read as one sum, not as the entries of a vector. "
+        "Write (a - b) or [a; -b]"
+    )
 
 
 def _pieces(text: str, *, in_latex: bool) -> Iterator[_Line]:
     """Yield the parts of each line of a text that has no comments, without their frame."""
     text = re.sub(_LATEX_BREAK, _END_OF_ROW, text)
-    text = _COLUMN.sub(_as_vector, text)
+    text = _ARRAY.sub(_as_vector, text)
     text = _FRAME.sub(lambda frame: " " + "\n" * frame.group().count("\n"), text)
     text = _ORDER_IN_BRACKETS.sub(lambda order: "'" * int(order[1]), text)
     if in_latex or "&=" in text.replace(" ", ""):
@@ -174,9 +209,14 @@ def _continues(earlier: str, later: str) -> bool:
     return has_one_equals_sign and bool(_STARTS_WITH_OPERATOR.match(later))
 
 
+def _without_full_stop(text: str) -> str:
+    # A pattern that is tied to the end would take quadratic time on a long run of spaces.
+    return _PUNCTUATION.sub(lambda run: "" if run.end() == len(text) else run.group(), text)
+
+
 def _statement(line: _Line) -> Statement:
     where = f"line {line.number}"
-    sides = re.split(r":?==?", _FULL_STOP.sub("", line.text))
+    sides = re.split(r":?==?", _without_full_stop(line.text))
     if len(sides) != 2:
         problem = "has no = sign" if len(sides) == 1 else "has more than one = sign"
         raise EquationError(
@@ -194,15 +234,20 @@ def _statement(line: _Line) -> Statement:
     return Statement(left.strip(), right.strip(), where)
 
 
+def _in_square_brackets(side: str) -> str:
+    """Return what a side such as [a; b] holds, and nothing for any other side."""
+    vector = _IN_SQUARE_BRACKETS.fullmatch(side)
+    if vector is None or _opened(re.split(r"(?<=\])", vector[1])[0]) < 0:  # as in [a] + [b]
+        return ""
+    return vector[1]
+
+
 def _entries(left: str, right: str) -> list[str]:
     """Return the entries of a right side such as [a; b] or [a, b], if it is a vector."""
-    vector = _IN_SQUARE_BRACKETS.fullmatch(right)
-    if vector is None or _opened(re.split(r"(?<=\])", vector[1])[0]) < 0:  # as in [a] + [b]
-        return []
-    inside = vector[1]
+    inside = _in_square_brackets(right)
     separator = r"(?<!\d),|,(?!\d)"  # 0,5 is a decimal comma
     # MATLAB also ends a row at the end of a line. Elsewhere a term in brackets may go on there.
-    indexed = re.findall(r"(\w+)\(\d+\)", inside)
+    indexed = re.findall(r"\b(\w+)\(\d+\)", inside)
     names_vector = left.isidentifier() and any(stem in left for stem in indexed)
     if ";" in inside.replace("\\;", "") or (
         names_vector and len(_outside_brackets(inside, ",")) == 1
@@ -223,6 +268,8 @@ def _by_entry(statement: Statement) -> list[Statement]:
             f"{statement.where} computes with vectors. Write one vector alone, as in dx = [a; b], "
             "or give each entry a line"
         )
+    if not rights and len(_outside_brackets(_in_square_brackets(right), _SIGN_OF_ENTRY)) > 1:
+        _doubt_sum(statement.where)
     places = [f"entry {i} of {statement.where}" for i in indices]
     return [Statement(*each) for each in zip(lefts, rights, places)] or [statement]
 

@@ -34,6 +34,10 @@ def _meanings(token: Token, scope: Scope) -> list[Token]:
         return [token]
     is_product = scope.is_latex and not token.text.startswith("\\")  # \mu is not m u
     factors = scope.factors_of(signal) if is_product else [signal]
+    if len(factors) == 1 and "\\rm" in token.text and "_rm" in signal.stem:
+        # The label of I_{\rm ext} is I_rmext, but it may be declared as I_ext too.
+        upright = replace(signal, stem=signal.stem.replace("_rm", "_"))
+        return _meanings(token._replace(signal=upright), scope)
     call = _FUNCTION.fullmatch(signal.stem)
     if len(factors) > 1 or call is None:
         return [token._replace(signal=each) for each in factors]

@@ -62,7 +62,7 @@ _POWER_THEN_SUBSCRIPT = re.compile(
     rf"(\^(?:[\d.]+|\+|\\prime|{_BRACED})|['′]{{1,4}}|[²³])"
     rf"(_(?:{_BRACED}|\\[a-zA-Z]+|\w(?!\d))|[₀-₉]+)"
 )
-_SPECIAL = {"dt", *TEXT_FUNCTIONS}
+_SPECIAL = {"dt", "der", *TEXT_FUNCTIONS}
 
 
 class Token(NamedTuple):
@@ -119,11 +119,12 @@ def _function_or_constant(text: str, position: int, names: Collection[str]) -> T
 def _name(text: str, position: int, names: Collection[str], is_left: bool) -> Token | None:
     # python-control's labels can hold almost anything. The longest that matches is meant.
     labels = [name for name in names if text.startswith(name, position) and not _is_plain(name)]
+    is_own_der = "der" in names and text.startswith("der", position)
     found = None
     if labels:
         longest = max(labels, key=len)
         found = with_suffixes(text, Found(Signal(longest), position + len(longest)))
-    elif is_left or "dt" not in names:
+    elif (is_left or "dt" not in names) and not is_own_der:
         found = match_leibniz(text, position)
     if found is None:
         function = _function_or_constant(text, position, names)

@@ -15,7 +15,7 @@ from .notation import Signal, label, spelled_in_name
 MAX_ORDER = 100
 
 # A name that reads as a word, such as drag or damping. So do neither dpos nor domega.
-_WORD = re.compile(rf"dt$|d(?!(?:{'|'.join(LATEX_LETTERS)})(?![a-z]))[aeiour][a-z]{{2}}")
+_WORD = re.compile(rf"d(?!(?:{'|'.join(LATEX_LETTERS)})(?![a-z]))[aeiour][a-z]{{2}}")
 # The rates of a constant state and of a clock.
 _USUAL_RATES = (0, 1, "0", "1", "0.0", "1.0")
 
@@ -99,7 +99,7 @@ def _is_rate(subject: Signal, state: str, number: object, used: Collection[str])
     is_setting = number is not None and subject.index is None and number not in _USUAL_RATES
     if state in used:
         is_in_doubt = name == "dt" and is_setting
-    elif name in used or (is_word and number is not None):
+    elif name in used or name == "dt" or (is_word and is_setting):
         return False  # drag is used and there is no rag, or the line is damping = 0.2
     else:
         is_in_doubt = is_word or is_setting

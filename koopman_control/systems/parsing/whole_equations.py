@@ -12,7 +12,7 @@ from dataclasses import replace
 import sympy as sp
 
 from ...errors import EquationError
-from . import implicit
+from . import implicit, languages
 from .declarations import Declarations, Names, Reading
 from .implicit import Residual
 from .names import TEXT_FUNCTIONS, find_name
@@ -78,9 +78,9 @@ class WholeEquations:
                 continue  # x1 = x(1) says nothing new
             self._statements.append(statement)
             self._mentions.append(mentions)
-        self._is_latex = any(
-            each.is_latex or is_latex(each.left) or is_latex(each.right) for each in statements
-        )
+        sides = [side for each in statements for side in (each.left, each.right)]
+        self._is_latex = any(each.is_latex for each in statements) or any(map(is_latex, sides))
+        self._counts_from_one = any(map(languages.counts_from_one, sides))
         if self._is_latex:
             self._mentions = _with_factors(self._mentions, names)
         self._readings = find_readings(self._mentions, names, given.asked)
@@ -197,7 +197,7 @@ class WholeEquations:
             raise EquationError(f"duplicate name {name!r}: it is also a derivative. Rename it")
         signals = [each for mention in self._mentions for each in mention.left + mention.right]
         scope = replace(
-            declared.scope(signals, is_latex=self._is_latex),
+            declared.scope(signals, is_latex=self._is_latex, counts_from_one=self._counts_from_one),
             is_timed=True,
             definitions=dict(zip(highest, unknowns)),
             arguments=self._arguments,

@@ -29,6 +29,7 @@ def read(text, other="e"):
         (r"\sin k\,x", x * sp.sin(k), sp.sin(k * x)),
         ("sin k*x", x * sp.sin(k), sp.sin(k * x)),
         ("√g x", sp.sqrt(g) * x, sp.sqrt(g * x)),
+        ("e^-x/k", sp.exp(-x) / k, sp.exp(-x / k)),
         ("x^1/2", x / 2, sp.sqrt(x)),
         ("e^-k x", sp.exp(-k) * x, sp.exp(-k * x)),
         ("e^-k/x", sp.exp(-k) / x, sp.exp(-k / x)),
@@ -96,6 +97,7 @@ def test_the_usual_forms_pass_without_a_word(text, reading):
         ("E' = -E + tanh(16E-12I); I' = E - I", "16*E - 12*I"),
         ("E'=-E+tanh(16E-4)", "16*E - 4"),
         ("e' = 2e+3(u - e)", "2*e + 3*(...)"),
+        (r"\ddot e = -4e-2\,\dot e + u", r"4*e - 2*\dot e"),
         ("e_1' = -2e1", "2*e1"),
     ],
 )
@@ -138,7 +140,7 @@ def test_a_bracketed_divisor_is_read_in_silence_in_every_frame(chosen, fraction,
     ("line", "outputs", "added"),
     [
         ("dt = 0.01", None, []),
-        ("damping = 0.2; delta = 1; density = 1e3", None, []),
+        ("damping = 0.2; delta = 2; density = 1e3; dt = 1", None, []),
         ("drag = v^2", ["drag"], []),
         ("dpos = v; domega = x; dz = 0", None, ["pos", "omega", "z"]),
         ("dangle = v", ["angle"], ["angle"]),
@@ -154,6 +156,7 @@ def test_a_name_that_starts_with_d_need_be_no_rate(line, outputs, added):
     ("text", "state"),
     [
         ("dx = -x; drag = x^2", "rag"),
+        ("dx = -x; doffset = 0", "offset"),
         ("dx = -x; dm = 0.3", "m"),
         ("dx = sin(t); dt = 0.01", "t"),
         ("xdot = -x; mdot = 0.2", "m"),
@@ -162,6 +165,20 @@ def test_a_name_that_starts_with_d_need_be_no_rate(line, outputs, added):
 def test_a_rate_that_may_be_a_quantity(text, state):
     with pytest.warns(UserWarning, match=f"makes {state} a state"):
         assert kc.polysys(text).state_labels == ["x", state]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "dx = [u -2*x];",
+        "dx = [u\n -2*x];",
+        r"\dot x = [u \\ -2x]",
+        r"\dot x = \left[\begin{array}{l} u \\ - 2x \end{array}\right]",
+    ],
+)
+def test_a_sum_that_may_be_a_vector(text):
+    with pytest.warns(UserWarning, match="not as the entries of a vector"):
+        assert kc.polysys(text, inputs=["u"]).equations == {"x": u - 2 * x}
 
 
 def test_two_ways_to_count():

@@ -48,6 +48,12 @@ SPRINGS = [
         \begin{bmatrix} v \\ u - cv
         - kx^3 \end{bmatrix}""",
     "$m x'' = u - cx' - kx^3$",
+    r"\dot x = v\qquad(2) \\ m\dot v = u - cv  (3) \\ - kx^3 \quad (4)",
+    r"\dot\theta _{1}=\theta _{2} \\ m{\dot {\theta _{2}}}=u-c\theta _{2}-k\theta _{1}^{3}",
+    r"m\ddot x = \begin{array}{l} u - c\dot x \\ - kx^3 \end{array}",
+    r"F_\mathrm{s} = kx^3 \\ m\ddot x = u - c\dot x - F_\text{s}",
+    "m x'' = [u - c x' - k x^3]",
+    "der(x) = v; m*der(v) = u[1] - c*v - k*x^3;",
     "dxdt = [x(2); (u - c*x(2) - k*x(1)^3)/m];",
     "xdot = [x(2), (u - c*x(2) - k*x(1)^3)/m]';",
     "dy = [y(2)  % speed\n      -k/m*y(1)^3 + ... the spring\n (u - c*y(2))/m];",
@@ -128,6 +134,36 @@ def test_wikipedia_spaces_and_braces_change_nothing():
     np.testing.assert_allclose(plant.dynamics(0, [1, 3], [5]), [3, 10 - 9 * np.sin(1)])
 
 
+@pytest.mark.parametrize(
+    "vector",
+    [
+        r"\left[\begin{array}{c} u \\ -2u \end{array}\right]",
+        r"\left( {\begin{array}{*{20}{c}} u \\ -2u \end{array}} \right)",
+        r"\left\{\begin{matrix} u \\ -2u \\ \end{matrix}\right.",
+        r"\begin{Bmatrix} u \\ -2u \end{Bmatrix}",
+        r"\begin{bmatrix*}[r] u \\ -2u \end{bmatrix*}",
+        r"\begin{cases} u \\ -2u \end{cases}",
+        r"{\begin{pmatrix}u\\-2u\end{pmatrix}}",
+        r"\begin{bmatrix} u & -2u \end{bmatrix}^T",
+    ],
+)
+def test_the_entries_of_a_vector_in_latex_are_not_added(vector):
+    plant = kc.polysys(rf"\dot x = {vector}", inputs=["u"])
+    np.testing.assert_allclose(plant.dynamics(0, [0, 0], [3]), [3, -6])
+
+
+@pytest.mark.parametrize("name", ["I_rmext", "I_ext", r"I_{\rm ext}"])
+def test_an_upright_subscript_keeps_its_label(name):
+    plant = kc.polysys(r"\dot V_{\rm m} = RI_{\rm ext}", inputs=[name], params={"R": 2})
+    assert plant.state_labels == ["V_rmm"]
+    assert plant.input_labels == ["I_ext" if name == "I_ext" else "I_rmext"]
+    assert plant.dynamics(0, [1], [3]) == [6]
+
+
+def test_a_parameter_named_der_is_no_derivative():
+    assert kc.polysys("x' = 1 - der (x)", params={"der": 2}).dynamics(0, [3], []) == [-5]
+
+
 def test_a_greek_letter_is_no_product():
     plant = kc.polysys(r"\dot i = \pi + pi", params={"p": 2})
     np.testing.assert_allclose(plant.dynamics(0, [3], []), [np.pi + 6])
@@ -141,8 +177,10 @@ def test_a_greek_letter_is_no_product():
         ("der(x[1]) = x(2) + u[2]; der(x[2]) = u(1)", [102, 10]),
         ("dx = [x[2], u[1]]", [2, 10]),
         ({"x[1]": "x[2]", "x[2]": "u[1]"}, [2, 10]),
+        ("der(p) = v; der(v) = u[1];", [2, 10]),
+        ("D(p) ~ v; D(v) ~ u[1]", [2, 10]),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_inputs_count_from_one_where_the_states_do(written, rates, inputs):
     plant = kc.polysys(written, inputs=inputs)
@@ -236,6 +274,10 @@ def test_a_flow_named_mdot_is_no_state():
         ("x' = u // 2", "comment or be an operator"),
         ("R1 = 1; R2 = 2; x' = R1 // R2", "comment or be an operator"),
         ("D(x) ~ 1/2x", "Julia reads"),
+        ("function f!(dx, x, p, t)\n dx[1] = 1/2x[1]\nend", "Julia reads"),
+        (r"\dot x = \begin{bmatrix} 0 & -1 \\ -1 & -2 \end{bmatrix} x", "holds a matrix"),
+        (r"\dot x = \left[\begin{array}{c} 1 \\ -1 \end{array}\right] u", "with vectors"),
+        ("x_t' = u_rms; u_s = 1", "'u_rms' is not declared"),
         ("/* a\nb */\nx' = (u\nv' = x", "line 3 ends too early"),
         ("if x > 0\nx' = u\nend", "line 1 has no = sign"),
         ("a = 9^9\nx' = a^a", "limit"),
