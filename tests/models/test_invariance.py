@@ -60,7 +60,11 @@ class Case:
     def response(self, linear):
         """Return the response from the inputs to the states, in the original units."""
         s = np.exp(1j * self.omega * linear.dt) if linear.dt else 1j * self.omega
-        values = linear(s, squeeze=False)[np.argsort(self.change.order)]
+        # python-control's own evaluation rotates A, which mixes the rounding of its largest entry
+        # into all others. Elimination keeps each entry's own accuracy.
+        resolvents = s[:, None, None] * np.eye(linear.nstates) - linear.A
+        values = linear.C @ np.linalg.solve(resolvents, linear.B[None]) + linear.D
+        values = np.moveaxis(values, 0, -1)[np.argsort(self.change.order)]
         return values * (self.change.input_units / self.change.state_units[:, None])[:, :, None]
 
     def minimal(self, point, linearized):
@@ -147,7 +151,7 @@ def test_linearisations_at_an_equilibrium(name, kind, factor):
     new, old = ours.minimal(ours.rest, True), theirs.minimal(theirs.rest, True)
     assert new[:2] == old[:2]
     assert_close(new[2], old[2])
-    np.testing.assert_allclose(ours.response(ours.model.linearize(*ours.rest)), truth, atol=1e-4)
+    np.testing.assert_allclose(ours.response(ours.model.linearize(*ours.rest)), truth, atol=1e-5)
     new, old = (c.model.modes(*c.rest, linearized=True) for c in (ours, theirs))
     assert_close(
         ours.poles(new.eigenvalues[new.movable]), theirs.poles(old.eigenvalues[old.movable])
