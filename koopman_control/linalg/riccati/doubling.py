@@ -151,6 +151,15 @@ def iterate(equations: RiccatiEquation, base: FloatArray, shift: float) -> Float
     return symmetric
 
 
+def _by_qz(equation: RiccatiEquation, shift: float) -> FloatArray | None:
+    """Return QZ's solution. From there, doubling wins back the digits that QZ lost."""
+    rough = qz.attempt(equation)
+    if rough is None:
+        return None
+    refined = iterate(equation.as_stack(), rough, shift)[0]
+    return next((P for P in (refined, rough) if qz.is_solution(equation, P)), None)
+
+
 def solve(equations: RiccatiEquation, base: FloatArray, shift: float) -> FloatArray:
     """Return the stack of solutions, with NaN where neither doubling nor QZ finds one."""
     P = iterate(equations, base, shift)
@@ -159,6 +168,6 @@ def solve(equations: RiccatiEquation, base: FloatArray, shift: float) -> FloatAr
     residuals = equations.residual(np.where(finite, P, base))
     trusted = finite.ravel() & (residuals < TRUSTED_RESIDUAL)
     for index in np.flatnonzero(~trusted).tolist():
-        solution = qz.solve(equations.member(index))
+        solution = _by_qz(equations.member(index), shift)
         P[index] = np.nan if solution is None else solution
     return P

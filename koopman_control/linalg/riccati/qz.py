@@ -28,18 +28,12 @@ def attempt(equation: RiccatiEquation) -> FloatArray | None:
     return P
 
 
-def solve(equation: RiccatiEquation) -> FloatArray | None:
-    """Return SciPy's answer if it solves the equation and stabilises the loop, else None."""
-    P = attempt(equation)
-    if P is None:
-        return None
+def is_solution(equation: RiccatiEquation, P: FloatArray) -> bool:
+    """Tell whether P solves the equation and stabilises the loop."""
     try:
         poles = np.linalg.eigvals(equation.closed_loop(P))
-    except np.linalg.LinAlgError:
-        return None
+    except np.linalg.LinAlgError:  # P is not finite
+        return False
     stable = np.abs(poles) < 1 if equation.discrete else poles.real < 0
-    if not stable.all():
-        return None
-    if equation.residual(P) < ACCEPTABLE_RESIDUAL or np.abs(P).max() < _ROUNDED_ZERO:
-        return P
-    return None
+    is_accurate = equation.residual(P) < ACCEPTABLE_RESIDUAL or np.abs(P).max() < _ROUNDED_ZERO
+    return bool(stable.all() and is_accurate)
