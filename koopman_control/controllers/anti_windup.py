@@ -9,6 +9,9 @@ the integrators the rate that comes nearest to what is left:
 where room_j is 1, or falls to 0 as input j reaches the limit that it is pushed towards. The
 pseudo-inverse is weighted by R, so that units do not decide. With one input this is the usual
 clamping. With several, the integrators still work through those that are free.
+
+A wild measurement can still load the integrators in a direction that is not blocked. So in one
+sample they move no input by more than its range.
 """
 
 from dataclasses import dataclass
@@ -31,6 +34,8 @@ class AntiWindup:
     inverse: FloatArray
     #: For each input, the distance from a limit over which integration fades out.
     band: FloatArray
+    #: For each input, the most that the integrators may move it in one sample.
+    longest_move: FloatArray
 
     @property
     def idle_range(self) -> InputLimits:
@@ -56,6 +61,12 @@ class AntiWindup:
         added: FloatArray = errors + self.inverse @ blocked
         return added
 
+    def bounded(self, change: FloatArray) -> FloatArray:
+        """Return the integrators' change over one sample, shortened where it is wild."""
+        shares = np.abs(self.gain @ change) / per_point(self.longest_move, change)
+        shortened: FloatArray = change / np.maximum(shares.max(axis=0), 1)
+        return shortened
+
 
 def anti_windup(
     limits: InputLimits, rest: FloatArray, gain: FloatArray, R: FloatArray
@@ -65,4 +76,8 @@ def anti_windup(
     weighted = root[:, None] * gain
     sizes = np.linalg.norm(weighted, axis=0)
     inverse = np.linalg.pinv(weighted / sizes) * root / sizes[:, None]
-    return AntiWindup(limits, gain, inverse, _FADE * limits.reach(rest))
+    reach = limits.reach(rest)
+    # With one open side, the range is taken to reach as far on that side as on the other.
+    is_one_sided = np.isfinite(limits).sum(axis=0) == 1
+    ranges = np.where(is_one_sided, 2 * reach, limits.upper - limits.lower)
+    return AntiWindup(limits, gain, inverse, _FADE * reach, ranges)

@@ -193,5 +193,5 @@ def require_stable_when_sampled(plant: Plant, policy: Policy, point: Point, peri
         raise DesignError(
             f"with a sample every {period:g}, the loop is not stable at the operating point. Give "
             "a shorter sample_time, or design a slower law. An estimator gets slower with a "
-            "larger RN, or with a spread that suits the states' units."
+            "larger RN."
         )

@@ -64,6 +64,10 @@ class OutputFeedback(Policy):
             integrators = self.regulator.integrate(integrators, x, r, u, sensors)
         return np.concatenate([self.observer.update(own, y, u), integrators])
 
+    def after_sample(self, w: FloatArray, moved: FloatArray) -> FloatArray:
+        own, integrators = self._split(moved)
+        return np.concatenate([own, self.regulator.after_sample(self._split(w)[1], integrators)])
+
     def resting_guess(self, signals: Mapping[str, float]) -> FloatArray:
         designed = zip(self._model.plant.states, self.observer.point.x)
         x = np.array([signals.get(name, default) for name, default in designed])

@@ -90,6 +90,10 @@ class Policy(ABC):
             u, y = actuator(u)
         return u, self.update(t, w, y, r, u)
 
+    def after_sample(self, w: FloatArray, moved: FloatArray) -> FloatArray:
+        """Return a sampled continuous law's next w, given where its rate has moved it."""
+        return moved
+
     def fresh(self) -> "Policy":
         """Return the policy for one run, free of whatever earlier runs left outside w."""
         return self

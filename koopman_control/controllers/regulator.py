@@ -138,8 +138,11 @@ class Regulator(Policy):
         if self.anti_windup is not None:
             errors = self.anti_windup(errors, u)
         if self.plant.discrete:
-            return w + self.plant.period * errors
+            return self.after_sample(w, w + self.plant.period * errors)
         return errors
+
+    def after_sample(self, w: FloatArray, moved: FloatArray) -> FloatArray:
+        return moved if self.anti_windup is None else w + self.anti_windup.bounded(moved - w)
 
     def output_slope(self, w: FloatArray, x: FloatArray, r: FloatArray) -> Derivative:
         """Return the Jacobian of u by the plant's state, followed by the integrators."""

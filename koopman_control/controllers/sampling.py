@@ -137,7 +137,8 @@ class Sampled(Policy):
         if not self.states:
             return w
         if self._steps is not None:
-            return self._steps.advance(lambda state: self._law.update(t, state, y, r, u), w)
+            moved = self._steps.advance(lambda state: self._law.update(t, state, y, r, u), w)
+            return self._law.after_sample(w, moved)
         return _solved(
             lambda time, state: self._law.update(time, state, y, r, u), w, float(t), self._period
         )

@@ -168,4 +168,9 @@ def surrounding_kernels(parts: Parts, period: float) -> tuple[ca.Function, ca.Fu
         u -= constant(parts.lifted_gain) @ (z - graphs.phi(parts.observer.model, x))
     u = graphs.clipped(regulator.limits, u)
     after = _next_state(parts, period, w, y, r, u) if parts.size else w
+    guard = regulator.anti_windup
+    if guard is not None:
+        change = after[parts.estimated :] - integrators
+        shares = ca.fabs(constant(guard.gain) @ change) / guard.longest_move
+        after[parts.estimated :] = integrators + change / ca.fmax(ca.mmax(shares), 1)
     return kernel([w, y], [ca.vertcat(x, integrators)]), kernel([w, y, r, demand], [u, after])

@@ -37,5 +37,7 @@ def add_safeguard(program: Program, guard: Safeguard, scheduled: str) -> None:
         faded_in=rules.FADED_IN,
         scheduled_from=rules.SCHEDULED_FROM,
         scheduled_by=rules.SCHEDULED_BY,
+        doubted_from=rules.DOUBTED_FROM,
+        doubted_by=rules.DOUBTED_BY,
         halvings=rules.DISCRETE_HALVINGS,
     )

@@ -173,6 +173,7 @@ class PredictivePolicy(Policy):
         x = y[: self.fallback.plant.n]
         update = self.fallback.integrate(w, x, r, u, sensors)
         moved = update if problem.plant.discrete else w + problem.grid.sample_time * update
+        moved = self.fallback.after_sample(w, moved)
         # At a state limit the error may be there to stay, so the integrators only unwind.
         limits = problem.state_limits
         if limits and (limits.excess(x, u) > -NEAR_LIMIT).any():

@@ -11,7 +11,7 @@ enum {
 };
 
 typedef struct {
-    double value, nonlinear_share, gradient[NX];
+    double value, nonlinear_share, cancelled_share, gradient[NX];
 } cost_to_go;
 
 static void roll_block(state *s, const double *parameters, double *carried, int block)
@@ -53,6 +53,8 @@ static int roll_out(state *s, const double *parameters, const double *d, int wit
     if (with_gradient) sweep_back(s, parameters, blocks, cost->gradient);
     cost->value = quadratic + carried[CARRIED - 3];
     cost->nonlinear_share = carried[CARRIED - 2] / (cost->value + 1e-300);
+    const double swing = carried[CARRIED - 2] - fabs(carried[CARRIED - 3]);
+    cost->cancelled_share = swing / (cost->value + 1e-300);
     return cost->value >= 0 && all_finite(cost->gradient, NX);
 }
 
@@ -67,7 +69,7 @@ static void confirm_input(state *s, const double *parameters, const double *d, c
                           double allowed, double *v)
 {
     double next[NX] = {0}, running = 0;
-    cost_to_go then = {0, 0, {0}};
+    cost_to_go then = {0, 0, 0, {0}};
     for (int halving = 0; halving < ${halvings}; halving++) {
         move_loop(s, d, v, parameters, next, &running);
         if (roll_out(s, parameters, next, 0, &then) && running + then.value <= allowed) return;
@@ -81,7 +83,7 @@ static int safeguarded(state *s, const double *parameters, const double *x, doub
     const double *resting = parameters + NX;
     double d[NX] = {0}, next[NX] = {0}, v0[NU] = {0}, candidate[NU] = {0}, v[NU] = {0};
     double weights[2] = {0}, distance = 0, running = 0;
-    cost_to_go cost = {0, 0, {0}};
+    cost_to_go cost = {0, 0, 0, {0}};
     int status = ${PREFIX}_OK;
     for (int i = 0; i < NX; i++) d[i] = x[i] - parameters[i];
     look_at_loop(s, d, parameters, v0, &distance);
@@ -92,8 +94,11 @@ static int safeguarded(state *s, const double *parameters, const double *x, doub
         if (!roll_out(s, parameters, ${discrete} ? next : d, 1, &cost)) return ${scheduled}(s, x, u);
         weights[0] = smooth_rise(cost.nonlinear_share, ${scheduled_from}, ${scheduled_by});
         weights[1] = smooth_rise(distance, 1, ${faded_in});
+        if (!${discrete}) {
+            weights[1] *= 1 - smooth_rise(cost.cancelled_share, ${doubted_from}, ${doubted_by});
+        }
         copy(candidate, v0, NU);
-        if (weights[0] > 0) {
+        if (weights[0] > 0 && weights[1] > 0) {
             status = ${scheduled}(s, x, candidate);
             for (int j = 0; j < NU; j++) candidate[j] -= resting[j];
         }

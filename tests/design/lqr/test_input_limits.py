@@ -1,5 +1,7 @@
 """Laws that keep their own input limits, and integrators that do not wind up against them."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -67,3 +69,25 @@ def test_a_certified_bound_holds_within_the_limits():
 def test_true_is_no_limit():
     with pytest.raises(ValueError, match="Give the limit itself"):
         kc.jacobian_lqr(spring(), 1, 1, input_limits=True)
+
+
+@pytest.mark.parametrize("kind", ["sampled", "discrete", "estimated", "predictive"])
+@pytest.mark.parametrize("wild", [65535, -1e30])
+def test_one_wild_sample_is_over_in_seconds(kind, wild):
+    h = 0.05
+    euler = system(f"x1 + {h} x2", f"x2 + {h} (u - x1 - x2)", dt=h)
+    source = euler if kind == "discrete" else system("x2", "u - x1 - x2")
+    options = {"integral_action": {"x1": 2}, "input_limits": 4}
+    law = kc.jacobian_lqr(source, 1, 1, **options)
+    if kind == "predictive":
+        law = kc.mpc(source, 1, 1, sample_time=h, **options)
+    if kind == "estimated":
+        law = kc.output_feedback(law, kc.estimator(kc.lift(source), 100, 1))
+    step = law.start(h)
+    x = np.zeros(2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "MPC found no plan")
+        step([wild, -3 * wild])
+        for _ in range(500):
+            x = euler.dynamics(0, x, step(x))
+    assert np.abs(x).max() < 0.01

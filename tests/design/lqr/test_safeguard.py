@@ -258,3 +258,64 @@ def test_a_jacobian_gain_of_zero(dt):
     laws = {"ours": kc.lqr(model, Q, 1), "nothing": None}
     cost = kc.compare(model.plant, laws, [0, 20], [2, 1], Q=Q).cost
     assert cost["ours"][0] < 0.9 * cost["nothing"][0]
+
+
+def test_a_limit_with_an_open_side():
+    laws = both_laws(spring(), 3, input_limits=(-np.inf, 1))
+    assert assert_no_worse(spring(), laws, 20, [1.5, 0])[0] < 0.999
+
+
+def test_anti_windup_makes_no_chatter():
+    source = kc.polysys("x'' = x - x^3 + u", inputs=["u"])
+    laws = both_laws(source, 3, R=0.1, input_limits=1, integral_action={"x": 10})
+    assert_no_worse(source, laws, 10, [0.55, -0.92], R=0.1)
+
+
+@pytest.mark.parametrize(
+    ("term", "options"),
+    [
+        ("0", {"input_limits": 1, "integral_action": {"x1": 10}}),
+        ("-3 max(0.3 - x1, 0) + 3 (0.3 - x1)", {}),
+    ],
+)
+def test_the_input_has_no_noise_from_a_kink_further_on(term, options):
+    source = system("x2", f"x1 - x1^3 + u + {term}")
+    law = kc.lqr(kc.lift(source, degree=1), 1, 0.1, **options)
+    states = np.linspace([0.7, -0.6], [0.72, -0.6], 60)
+    inputs = [law.output(0, [0.1] * law.nstates, x).item() for x in states]
+    assert np.abs(np.diff(inputs, 2)).max() < 2e-3
+
+
+@pytest.mark.slow
+def test_a_repeated_step_of_the_rollout_makes_no_jump():
+    assert assert_no_worse(spring(), both_laws(spring(), 3), 40, [10, 0])[0] < 0.98
+
+
+ILL_CONDITIONED = (
+    "0.2 x1 - 0.3 x2 - 0.5 x3 + 0.1 x2 abs(x2) - 0.5 x3^2 x1",
+    "-0.3 x2 - 0.9 x3",
+    "1.3 x1 - 0.8 x2 + 0.1 x3 - 0.2 u - 1.2 sin(x2) x1",
+)
+CHEAP_INPUT = {"Q": np.diag([1, 10, 0]), "R": 0.01}
+
+
+def test_the_bare_law_is_continuous_where_its_equation_loses_digits():
+    model = kc.lift(system(*ILL_CONDITIONED), degree=3)
+    law = kc.lqr(model, **CHEAP_INPUT, integral_action={"x1": 0.1}, safeguard=False)
+    states = np.outer(1 - 1e-4 * np.arange(8), [-1.38, -0.77, -0.52])
+    inputs = np.array([law.output(0, [0], x).item() for x in states])
+    assert np.ptp(inputs) < 0.02 * np.abs(inputs).max()
+
+
+@pytest.mark.slow
+def test_jacobian_lqr_serves_where_the_gradient_cannot_be_trusted():
+    source = system(*ILL_CONDITIONED)
+    laws = both_laws(source, 3, **CHEAP_INPUT, integral_action={"x1": 0.1})
+    assert_no_worse(source, laws, 40, [-1.38, -0.77, -0.52], **CHEAP_INPUT)
+
+
+def test_a_rollout_that_heads_straight_home_is_trusted_from_far_away():
+    source = system("-x1^3 + u")
+    optimum = quad(lambda x: 2 * (np.hypot(x**3, x) - x**3), 0, 10)[0]
+    cost = kc.compare(source, kc.lqr(source, 1, 1), [0, 30], [10]).cost["law"][0]
+    assert cost < 1.1 * optimum

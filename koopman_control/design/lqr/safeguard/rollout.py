@@ -24,6 +24,7 @@ from ....arrays import FloatArray
 from ....linalg.tolerances import TINY
 from ....numeric import rosenbrock
 from ....numeric.graphs import FastCall, Graph, entries, function
+from .corners import RoundedLoop, rounded_loop
 from .loop_graph import LoopGraph, smooth_step
 
 # Steps in one call of CasADi. More waste steps at the end, and fewer pay Python more often.
@@ -48,10 +49,12 @@ _TOLERANCE = 1e-3
 # The usual safety factor of a step-size controller, and the most that a step grows.
 _SAFETY = 0.9
 _MOST_GROWTH = 3.0
-# Repeating a step makes the gradient jump a little, so only a far too large error does.
-_REJECTED = 10.0
+# A step is repeated from this multiple of the tolerance on. There the repeat is as long as the
+# step itself, so the gradient does not jump. A repeat is repeated only for a far larger error.
+_REJECTED = 3.0
+_REJECTED_AGAIN = 30.0
 # A step that is not finite, or off by more than this, shrinks by the fixed factor.
-_WILD = 1e3
+_WILD = 300.0
 _WILD_SHRINK = 0.1
 # The first step, and the least, as shares of the fastest time constant.
 _FIRST_STEP = 0.2
@@ -68,6 +71,7 @@ class _Progress(NamedTuple):
     """What a rollout carries from step to step, after d itself."""
 
     step: Graph
+    allowed_error: Graph
     time: Graph
     first_distance: Graph
     least_distance: Graph
@@ -93,18 +97,13 @@ class CostToGo(NamedTuple):
     gradient: FloatArray
     #: The integral of |r| over J: how much of the cost the linear model fails to explain.
     nonlinear_share: float
+    #: The part of that integral which cancels, as r swings between its signs.
+    cancelled_share: float
 
 
-def _continuous_step(loop: LoopGraph, d: Graph, h: Graph) -> _Step:
-    v = loop.rollout_input(d)
-    both = ca.vertcat(loop.update(d, v), loop.residual(d, v))
-    at_state = function([d, loop.parameters], [both])
-
-    def rates(state: Graph) -> Graph:
-        result: Graph = at_state(state, loop.parameters)
-        return result
-
-    factors = rosenbrock.factorise(ca.jacobian(both, d), h)
+def _continuous_step(loop: RoundedLoop, d: Graph, h: Graph) -> _Step:
+    rates = loop.rates
+    factors = rosenbrock.factorise(ca.jacobian(rates(d), d), h)
 
     def replay(state: Graph, length: Graph, stored: Graph) -> tuple[Graph, Graph]:
         again = rosenbrock.step(rates, state, length, Graph(factors.sparsity(), stored))
@@ -116,7 +115,7 @@ def _continuous_step(loop: LoopGraph, d: Graph, h: Graph) -> _Step:
 
 def _discrete_step(loop: LoopGraph, d: Graph) -> _Step:
     def replay(state: Graph, length: Graph, stored: Graph) -> tuple[Graph, Graph]:
-        v = loop.rollout_input(state)
+        v = loop.jacobian_input(state)
         return loop.update(state, v), loop.residual(state, v)
 
     nothing = Graph(0, 1)
@@ -144,7 +143,7 @@ def _weighed_errors(loop: LoopGraph, step: _Step, h: Graph) -> Graph:
     unweighed = ca.DM(~loop.problem.P_pattern.diagonal())
     if loop.discrete or unweighed.is_zero():
         return step.error**2
-    v = loop.rollout_input(step.state)
+    v = loop.jacobian_input(step.state)
     drift = loop.update(step.state + unweighed * step.error, v) - loop.update(step.state, v)
     return step.error**2 + (h * drift) ** 2
 
@@ -159,33 +158,37 @@ def _relative_error(loop: LoopGraph, d: Graph, step: _Step, h: Graph, home: Grap
     return ca.sqrt(ca.sum1(units * _weighed_errors(loop, step, h) / sizes) / d.shape[0])
 
 
-def _next_length(h: Graph, error: Graph) -> Graph:
+def _next_length(h: Graph, error: Graph, taken: Graph) -> Graph:
     """Return the next step, for an error relative to the tolerance."""
     order = rosenbrock.ERROR_ORDER
     factor = _SAFETY * (error + (_SAFETY / _MOST_GROWTH) ** order) ** (-1 / order)
+    factor = ca.if_else(taken, factor, ca.sqrt(_REJECTED / error))
     length: Graph = h * ca.if_else(error < _WILD, factor, _WILD_SHRINK)
     return length
 
 
-def _sweeps(loop: LoopGraph, most: int) -> tuple[ca.Function, ca.Function]:
+def _sweeps(
+    loop: LoopGraph, rounded: RoundedLoop | None, most: int
+) -> tuple[ca.Function, ca.Function]:
     """Return one step forwards, which also writes a record, and one step back through a record."""
     d = loop.state()
     now = _Progress(*[Graph.sym(name) for name in _Progress._fields])
-    step = _discrete_step(loop, d) if loop.discrete else _continuous_step(loop, d, now.step)
+    step = _discrete_step(loop, d) if rounded is None else _continuous_step(rounded, d, now.step)
     distance = loop.distance(d)
     home = ca.fmax(_HOME_SHARE * loop.linear_level, _LEAST_HOME * now.first_distance) + TINY
     weight = smooth_step((distance / home - _FADED) / (1 - _FADED))
     error = _relative_error(loop, d, step, now.step, home) / _TOLERANCE
     status = _status(loop, d, now, weight, most)
-    taken = ca.logic_and(status == _Status.RUNNING, error < _REJECTED)
+    taken = ca.logic_and(status == _Status.RUNNING, error < now.allowed_error)
     gained = ca.if_else(taken, weight * step.integral, 0)
     is_nearer = distance < _PROGRESS * now.least_distance
     next_state = ca.if_else(taken, step.state, d)
     length = now.step
-    if not loop.discrete:
-        length = ca.fmin(_next_length(now.step, error), loop.time_to_corner(next_state))
+    if rounded is not None:
+        length = ca.fmin(_next_length(now.step, error, taken), rounded.longest_step(next_state))
     after = _Progress(
         step=length,
+        allowed_error=ca.if_else(taken, _REJECTED, _REJECTED_AGAIN),
         time=now.time + ca.if_else(taken, now.step, 0),
         first_distance=now.first_distance,
         least_distance=ca.if_else(is_nearer, distance, now.least_distance),
@@ -211,19 +214,29 @@ def _sweeps(loop: LoopGraph, most: int) -> tuple[ca.Function, ca.Function]:
     return forwards, backwards
 
 
-def _first_carried(loop: LoopGraph) -> ca.Function:
+def _first_carried(loop: LoopGraph, rounded: RoundedLoop | None) -> ca.Function:
     d = loop.state()
     distance = loop.distance(d)
     step = Graph(1)
-    if not loop.discrete:
+    if rounded is not None:
         # Far out, the loop may be much faster than its linearisation.
         slowing = (loop.quadratic(d) + loop.linear_level + TINY) / (
             distance + loop.linear_level + TINY
         )
         step = _FIRST_STEP * loop.fast * ca.sqrt(slowing)
-        step = ca.fmin(step, loop.time_to_corner(d))
+        step = ca.fmin(step, rounded.longest_step(d))
     zero = Graph(0)
-    first = _Progress(step, zero, distance, distance, zero, zero, zero, Graph(_Status.RUNNING))
+    first = _Progress(
+        step=step,
+        allowed_error=Graph(_REJECTED),
+        time=zero,
+        first_distance=distance,
+        least_distance=distance,
+        steps_without_progress=zero,
+        integral=zero,
+        size=zero,
+        status=Graph(_Status.RUNNING),
+    )
     outputs = [ca.vertcat(d, *first), loop.quadratic(d), 2 * loop.P @ d]
     return function([d, loop.parameters], outputs)
 
@@ -258,12 +271,14 @@ class Rollout:
         value = quadratic.item() + integral
         if value < 0:
             return None  # no cost is, so the steps have failed
-        return CostToGo(value, slope + adjoint, size / (value + TINY))
+        swing = size - abs(integral)
+        return CostToGo(value, slope + adjoint, size / (value + TINY), swing / (value + TINY))
 
 
 def rollout(loop: LoopGraph) -> Rollout:
     most = MAX_DISCRETE_STEPS if loop.discrete else MAX_STEPS
-    forwards, backwards = _sweeps(loop, most)
+    rounded = None if loop.discrete else rounded_loop(loop)
+    forwards, backwards = _sweeps(loop, rounded, most)
     parameters = ca.MX.sym("parameters", loop.parameters.shape[0])
     carried = ca.MX.sym("carried", forwards.size1_in(0))
     path, records = forwards.mapaccum(BLOCK)(carried, parameters)
@@ -273,4 +288,6 @@ def rollout(loop: LoopGraph) -> Rollout:
     read = ca.MX.sym("records", *records.shape)
     earlier = backwards.fold(BLOCK)(adjoint, read, parameters)
     block_back = ca.Function("backwards", [adjoint, read, parameters], [earlier])
-    return Rollout(FastCall(_first_carried(loop)), FastCall(block), FastCall(block_back), most)
+    return Rollout(
+        FastCall(_first_carried(loop, rounded)), FastCall(block), FastCall(block_back), most
+    )

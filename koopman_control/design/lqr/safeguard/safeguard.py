@@ -4,7 +4,7 @@ It is a rollout algorithm, with Jacobian LQR as the base policy:
 
 1. Where the loop is all but linear, Jacobian LQR's input serves.
 2. Otherwise a rollout gives that law's cost to go, and `selection` an input that keeps the run's
-   cost below it.
+   cost below it. Where the rollout is too inaccurate for that, Jacobian LQR's input serves again.
 3. Where the rollout does not come home there is nothing to lose, and the scheduled input serves.
 
 Source, for rollout as one step of policy iteration: D. Bertsekas, "Newton's method for
@@ -31,6 +31,10 @@ FADED_IN = 4.0
 # Below them the improved input is within 0.1% of the optimum, and needs no Riccati equation.
 SCHEDULED_FROM = 0.05
 SCHEDULED_BY = 0.15
+# Where the swings of the residual are several times J, the rollout's errors build up from swing to
+# swing. Between these multiples its gradient stops being trusted, and Jacobian LQR takes over.
+DOUBTED_FROM = 2.0
+DOUBTED_BY = 4.0
 # In discrete time the choice rests on a model of J, and is halved up to this often if J says no.
 DISCRETE_HALVINGS = 8
 
@@ -73,6 +77,14 @@ class Safeguard:
             d, _ = self.move(d, v0, parameters)
         return self.rollout(d, parameters)
 
+    def _weights(self, distance: float, cost: CostToGo) -> tuple[float, float]:
+        """Return the weight of the scheduled input, and that of any change to Jacobian LQR's."""
+        nonlinear = _smooth_step(cost.nonlinear_share, SCHEDULED_FROM, SCHEDULED_BY)
+        change = _smooth_step(distance, 1, FADED_IN)
+        if not self.problem.plant.discrete:  # a discrete rollout is exact
+            change *= 1 - _smooth_step(cost.cancelled_share, DOUBTED_FROM, DOUBTED_BY)
+        return nonlinear, change
+
     def _confirmed(
         self, d: FloatArray, v0: FloatArray, v: FloatArray, after: CostToGo, parameters: FloatArray
     ) -> FloatArray:
@@ -99,11 +111,9 @@ class Safeguard:
             if distance.item() <= 1:
                 continue
             cost = costs[i] = self._cost_to_go(d[i], v[i], parameters[i])
-            share = np.inf if cost is None else cost.nonlinear_share
-            weights[i, 0] = _smooth_step(share, SCHEDULED_FROM, SCHEDULED_BY)
-            weights[i, 1] = _smooth_step(distance.item(), 1, FADED_IN)
+            weights[i] = 1 if cost is None else self._weights(distance.item(), cost)
         candidates = v.copy()
-        wanted = np.flatnonzero(weights[:, 0])
+        wanted = np.flatnonzero(weights.all(axis=1))
         if len(wanted):
             candidates[wanted] = scheduled(wanted)
         for i, cost in costs.items():

@@ -23,7 +23,7 @@ import casadi as ca
 
 from ....linalg.tolerances import EPSILON, TINY
 from ....numeric.graphs import Graph, convex_part, function
-from .loop_graph import LoopGraph
+from .loop_graph import LoopGraph, smooth_step
 
 # The scale at least halves each time until it is near, so this covers a J up to 1e7 too large.
 _SCALE_ITERATIONS = 28
@@ -42,11 +42,26 @@ _ROUNDING = 100 * EPSILON
 Excess = Callable[[Graph], Graph]
 
 
-def _change_of_cost_to_go(loop: LoopGraph, d: Graph, v: Graph, v0: Graph, g: Graph) -> Graph:
-    change = loop.update(d, v) - loop.update(d, v0)
+def _change_of_cost_to_go(loop: LoopGraph, change: Graph, g: Graph) -> Graph:
+    """Return what a change of the loop's update adds to H."""
     if loop.discrete:
         return ca.dot(g, change) + loop.quadratic(change)
     return ca.dot(g, change)
+
+
+def _anti_windup_bound(loop: LoopGraph, d: Graph, v: Graph, v0: Graph, g: Graph) -> Graph:
+    """Return a bound on what anti-windup adds to H, which is convex in v and continuous in d.
+
+    Where blocking the integrators lowers J, H itself has a second valley at the limit, and a law
+    that chose between the two would chatter. So no input gets credit for more blocking, and one
+    that moves away from the limit pays as if the band had no end.
+    """
+    bound = Graph(0)
+    for (room, _), (room0, at_limit) in zip(loop.blocking(d, v), loop.blocking(d, v0)):
+        price = ca.dot(g, at_limit)
+        bound += ca.fmax(price, 0) * (ca.fmax(1 - room, 0) - ca.fmax(1 - room0, 0))
+        bound += ca.fmax(-price, 0) * smooth_step(2 - room0) * ca.fmax(room - room0, 0)
+    return bound
 
 
 def _minimise(loop: LoopGraph, curvature: Graph, slope: Graph) -> Graph:
@@ -64,12 +79,13 @@ def _minimise(loop: LoopGraph, curvature: Graph, slope: Graph) -> Graph:
 def _improved(loop: LoopGraph, d: Graph, v0: Graph, g: Graph) -> Graph:
     R = loop.problem.weights.R
     v = loop.input()
-    hessian, gradient = ca.hessian(_change_of_cost_to_go(loop, d, v, v0, g), v)
+    change = loop.free_update(d, v) - loop.free_update(d, v0)
+    hessian, gradient = ca.hessian(_change_of_cost_to_go(loop, change, g), v)
     slope = ca.substitute(gradient, v, v0)
     curvature = ca.sparsify(ca.substitute(hessian, v, v0)) / 2
     if loop.discrete:
         # P's part is semidefinite already, and may couple the inputs strongly.
-        B = ca.substitute(ca.jacobian(loop.update(d, v), v), v, v0)
+        B = ca.substitute(ca.jacobian(change, v), v, v0)
         through_P = B.T @ loop.P @ B
         curvature = through_P + convex_part(curvature - through_P, R)
     else:
@@ -115,13 +131,14 @@ def selection(loop: LoopGraph) -> ca.Function:
     v0 = loop.jacobian_input(d)
     v = loop.input()
     running = loop.cost(d, v0)
-    H = loop.cost(d, v) - running + _change_of_cost_to_go(loop, d, v, v0, g)
-    at_input = function([v, d, g, loop.parameters], [H])
 
-    def excess(candidate: Graph) -> Graph:
-        value: Graph = at_input(candidate, d, g, loop.parameters)
-        return value
+    def excess_by(update: Callable[[Graph, Graph], Graph], added: Graph | float) -> Excess:
+        change = update(d, v) - update(d, v0)
+        H = loop.cost(d, v) - running + _change_of_cost_to_go(loop, change, g) + added
+        at_input = function([v, d, g, loop.parameters], [H])
+        return lambda candidate: at_input(candidate, d, g, loop.parameters)
 
+    excess = excess_by(loop.free_update, _anti_windup_bound(loop, d, v, v0, g))
     improved = _improved(loop, d, v0, g)
     improved = _towards(v0, improved, _furthest(excess, v0, improved, 0))
     # Go from the improved input towards the scheduled one, for as long as enough of the gain stays.
@@ -130,5 +147,6 @@ def selection(loop: LoopGraph) -> ca.Function:
     kept = weights[0] * ca.fmax(1 - _RETREAT * (1 - kept), 0)
     chosen = _towards(v0, _towards(improved, candidate, kept), weights[1])
     # Between inputs that qualify, all do only if H is convex.
-    chosen = _towards(v0, chosen, _furthest(excess, v0, chosen, _ROUNDING * running))
+    exact = excess_by(loop.update, 0)
+    chosen = _towards(v0, chosen, _furthest(exact, v0, chosen, _ROUNDING * running))
     return function([d, g, scheduled, weights, loop.parameters], [chosen])
