@@ -31,7 +31,7 @@ def estimator(
     RN: ArrayLike,
     *,
     outputs: SignalsLike | None = None,
-    spread: ArrayLike = 1.0,
+    spread: ArrayLike | None = None,
     operating_point: OperatingPointLike | None = None,
 ) -> Estimator:
     """Design z' = A z + B u + L (y - C z), with the Kalman gain of the operating point.
@@ -51,7 +51,9 @@ def estimator(
         The outputs or states that are measured. Default: all outputs.
     spread : float or array, optional
         The typical distance of each state from the operating point. Noise on x reaches the
-        higher observables through dphi/dx, which is averaged over this spread.
+        higher observables through dphi/dx, which is averaged over this spread. Default: the
+        standard deviation of the error that a Kalman filter on the linearised plant is left with,
+        or less where that would make the estimator much noisier than that filter.
     operating_point : control.OperatingPoint or (x, u), optional
         An equilibrium. Default: the origin.
 
@@ -75,8 +77,7 @@ def estimator(
     measured = _read_measured(outputs, plant)
     process = square(QN, "QN", state_sizes(numeric.n, numeric.size))
     sensors = square(RN, "RN", {len(measured): "the measured outputs"}, definite=True)
-    needs_lifting = len(process) < numeric.size
-    noise = Noise(process, sensors, _read_spread(spread, plant) if needs_lifting else None)
+    noise = Noise(process, sensors, None if spread is None else _read_spread(spread, plant))
     return Estimator(design_observer(numeric, point, measured, noise))
 
 

@@ -12,7 +12,7 @@ model is linear, the observer therefore pulls it back (see `controllers.observer
 chosen first, and the filter is designed for the A and C that include it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,6 +38,11 @@ _STILL = 1e-9
 # In discrete time, the pull makes what strays shrink to this share in a step, at least. A smaller
 # share would throw away more of what the higher observables have learnt.
 _STRAY_DECAY = 0.5
+# The default spread may raise the variance that the filter expects of a state by this factor. A
+# filter that is mistuned by so much has a true error within about a tenth of the least.
+_MOST_VARIANCE_GROWTH = 2.0
+# These cover covariances that are 1e18 times too large.
+_MOST_HALVINGS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class Noise:
 
     QN: FloatArray
     RN: FloatArray
-    #: The states' typical distances from the operating point, or None if QN covers all of z.
+    #: The states' typical distances from the operating point, or None for the default.
     spread: FloatArray | None
 
 
@@ -64,7 +69,11 @@ def design_observer(
     discrete = model.plant.discrete
     centred = centre(model, point)
     lifted, on_states = _linearise(centred, sensor_rows(model, measured))
-    QN = _noise_on_observables(centred, on_states, noise)
+    on_observables = len(noise.QN) == model.size
+    if on_observables:
+        QN = centred.from_model @ noise.QN @ centred.from_model.T
+    else:
+        QN = _without_faint_noise(on_states, noise, discrete)
 
     stray = stray_part(centred.numeric, centred.point.x)
     if model.is_lti:
@@ -81,11 +90,40 @@ def design_observer(
     among_varying = np.ix_(varying, varying)
     estimated = _Pair(pulled.A[among_varying], pulled.C[:, varying])
     _require_detectable(estimated, [centred.numeric.labels[j] for j in varying], discrete)
-    varying_L = _kalman_gain(estimated, QN[among_varying], noise.RN, discrete)
+
+    def errors_at(spread: FloatArray) -> FloatArray:
+        lifted_QN = lifted_covariance(centred.numeric, centred.point.x, QN, spread)
+        return _error_covariance(estimated, lifted_QN[among_varying], noise.RN, discrete)
+
+    if on_observables:
+        P = _error_covariance(estimated, QN[among_varying], noise.RN, discrete)
+    elif noise.spread is None:
+        P = _at_default_spread(errors_at, _error_covariance(on_states, QN, noise.RN, discrete))
+    else:
+        P = errors_at(noise.spread)
+    varying_L = gain(estimated.A.T, estimated.C.T, noise.RN, P, discrete).T
     poles = spectrum(estimated.A - varying_L @ estimated.C)
     L = np.zeros((centred.numeric.size, len(measured)))
     L[varying] = varying_L
     return LiftedObserver(model, point, measured, centred, L, pull, poles)
+
+
+def _at_default_spread(
+    errors_at: Callable[[FloatArray], FloatArray], kalman_errors: FloatArray
+) -> FloatArray:
+    """Return the lifted filter's error covariance, given that of a Kalman filter on the states.
+
+    The states scatter at least as far as that filter's errors, so those are the first spread. But
+    QN and RN may be mere tuning, with no true size. So the spread is halved for as long as the
+    noise on the higher observables swamps that on the states.
+    """
+    variances = np.abs(np.diag(kalman_errors))
+    uncertain = np.flatnonzero(variances)
+    for halvings in range(_MOST_HALVINGS):
+        P = errors_at(np.sqrt(variances) / 2**halvings)
+        if (np.diag(P)[uncertain] <= _MOST_VARIANCE_GROWTH * variances[uncertain]).all():
+            break
+    return P
 
 
 def _linearise(centred: CentredModel, sensors: list[int]) -> tuple[_Pair, _Pair]:
@@ -99,17 +137,10 @@ def _linearise(centred: CentredModel, sensors: list[int]) -> tuple[_Pair, _Pair]
     return _Pair(A, C), _Pair(A[: model.n] @ J, C @ J)
 
 
-def _noise_on_observables(centred: CentredModel, on_states: _Pair, noise: Noise) -> FloatArray:
-    """Return the covariance of the process noise on the centred model's observables."""
-    if noise.spread is None:
-        return centred.from_model @ noise.QN @ centred.from_model.T
-    # By duality, the rule that clears rounding errors from LQR weights serves for covariances.
-    model = centred.numeric
-    dual_A = on_states.A.T
-    dual_B = on_states.C.T
-    weights = Weights(noise.QN, noise.RN, np.zeros(dual_B.shape))
-    QN = weights.without_faint_states(dual_A, dual_B, model.plant.discrete).Q
-    return lifted_covariance(model, centred.point.x, QN, noise.spread)
+def _without_faint_noise(on_states: _Pair, noise: Noise, discrete: bool) -> FloatArray:
+    """Return QN on the states, cleared of rounding errors by the rule for its dual, LQR's Q."""
+    weights = Weights(noise.QN, noise.RN, np.zeros(on_states.C.T.shape))
+    return weights.without_faint_states(on_states.A.T, on_states.C.T, discrete).Q
 
 
 def _stray_dynamics(model: NumericModel, stray: FloatArray, A: FloatArray) -> FloatArray:
@@ -152,7 +183,7 @@ def _require_detectable(pair: _Pair, labels: Sequence[str], discrete: bool) -> N
         )
 
 
-def _kalman_gain(pair: _Pair, QN: FloatArray, RN: FloatArray, discrete: bool) -> FloatArray:
+def _error_covariance(pair: _Pair, QN: FloatArray, RN: FloatArray, discrete: bool) -> FloatArray:
     A, C = pair
     P = stabilising_solution(A.T, C.T, QN, RN, discrete)
     if P is None:
@@ -161,4 +192,4 @@ def _kalman_gain(pair: _Pair, QN: FloatArray, RN: FloatArray, discrete: bool) ->
             "some noise in QN. If it has, the observables may be too alike at this point: use a "
             "smaller model, or write the plant in deviations."
         )
-    return gain(A.T, C.T, RN, P, discrete).T
+    return P

@@ -77,3 +77,30 @@ def test_an_unused_reference_changes_nothing():
         for r in (None, "x2")
     }
     np.testing.assert_allclose(*kc.compare(model, laws, [0, 40], [3, 1]).cost.values(), rtol=1e-6)
+
+
+def levitation(unit=1.0):
+    """Return a magnetic bearing with its lengths in this unit, its point, and its noise."""
+    text = f"z' = v; v' = (9.81 - 9.81e-4 i^2/({unit} z)^2)/{unit}; 0.05 i' = -5 i + u"
+    source = kc.polysys(text, inputs=["u"], outputs=["z"])
+    QN = np.diag([1e-10 / unit**2, 1e-3 / unit**2, 1e-3])
+    return source, ([0.01 / unit, 0, 1], [5]), QN, 1e-12 / unit**2
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+@pytest.mark.parametrize(("size", "tolerance"), [(1, 0.01), (1e12, 1)])
+def test_the_default_spread_keeps_the_gain_near_kalman_s(unit, size, tolerance):
+    source, point, QN, RN = levitation(unit)
+    model = kc.lift(source, degree=3)
+    observer = kc.estimator(model, size * QN, size * RN, operating_point=point)
+    linear = source.linearize(*point, eps=1e-9 / unit)
+    L = ct.lqe(linear.A, np.eye(3), linear.C, QN, RN, method="scipy")[0]
+    np.testing.assert_allclose(observer.L[:2], L[:2], rtol=tolerance)
+
+
+def test_the_default_spread_is_the_error_of_the_kalman_filter():
+    model = kc.lift(plant("slow_manifold", outputs=["x2"]))
+    # The output does not show x1' = -0.1 x1 + noise, whose variance is then 1 / 0.2.
+    np.testing.assert_allclose(
+        kc.estimator(model, 1, 0.01).L, kc.estimator(model, 1, 0.01, spread=5**0.5).L, atol=1e-9
+    )
