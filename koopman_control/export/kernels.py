@@ -26,7 +26,9 @@ _MAYBE_UNUSED = "  (void)arg; (void)res; (void)iw; (void)w; (void)mem;\n"
 _SPARE_POINTER = re.compile(r"^ *w_scratch ?=.*;$", re.MULTILINE)  # it is set, and may go unused
 # CasADi keeps the factors of LDL' on the stack, which is small on a microcontroller.
 _FACTORS = re.compile(r"casadi_real lt\[(\d+)\], d\[(\d+)\], w\[(\d+)\];")
-_LOCALS = re.compile(r"^  casadi_real (a\d.*|\*.*);$", re.MULTILINE)
+# Any other array of doubles on the stack would be missing from the header's figure.
+_LOCAL_ARRAY = re.compile(r"^ +casadi_real [^(=\n]*\[\d+\]", re.MULTILINE)
+_LOCALS = re.compile(r"^  casadi_real ([aw]\d.*|\*.*);$", re.MULTILINE)
 
 # The stack of a call: this much for its frame, and a double for each local variable.
 _FRAME_BYTES = 128
@@ -77,6 +79,14 @@ def _wrapper(name: str, function: ca.Function, entry: str) -> str:
     )
 
 
+def _require_known_form(is_known: bool, what: str) -> None:
+    if not is_known:
+        raise RuntimeError(
+            f"this version of CasADi writes {what} in a form that export_c does not know, so the "
+            "code or its stated memory would be wrong. Use CasADi 3.8, and report this."
+        )
+
+
 def write_kernels(functions: Mapping[str, ca.Function]) -> Kernels:
     """Return a C function `name(state, inputs..., outputs...)` for each. No two may overlap."""
     generator = ca.CodeGenerator("kernels", _OPTIONS)
@@ -85,15 +95,20 @@ def write_kernels(functions: Mapping[str, ca.Function]) -> Kernels:
     dump = generator.dump()
     definitions = _definitions(dump)
     entries = _ENTRY.findall(dump)
+    _require_known_form(
+        len(entries) == len(functions) and set(entries) <= set(definitions), "functions"
+    )
     reached: dict[str, int] = {}
     stack = max(_stack_bytes(entry, definitions, reached) for entry in entries)
     source = "\n".join(text for name, text in definitions.items() if name in reached)
+    _require_known_form(_ARGUMENTS in source, "arguments")
     source = source.replace(_ARGUMENTS, _ARGUMENTS + _MAYBE_UNUSED)
     source = _SPARE_POINTER.sub(r"\g<0> (void)w_scratch;", source)
 
     work = max(function.sz_w() for function in functions.values())
     factors = max((sum(map(int, sizes)) for sizes in _FACTORS.findall(source)), default=0)
     source = _FACTORS.sub(rf"casadi_real *lt = w + {work}, *d = lt + \1, *w = d + \2;", source)
+    _require_known_form(not _LOCAL_ARRAY.search(source), "arrays on the stack")
     wrappers = [
         _wrapper(name, function, entry)
         for (name, function), entry in zip(functions.items(), entries, strict=True)

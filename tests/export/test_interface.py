@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import casadi
 import control as ct
 import numpy as np
 import pytest
@@ -223,3 +224,26 @@ def test_an_estimator_that_a_spike_makes_diverge_starts_again(tmp_path):
     statuses, inputs = build(tmp_path)([[1000.0], *[[0.0]] * 400])
     assert statuses.count(3) == 3
     assert (statuses[-1], inputs[-1].item()) == (0, 0)
+
+
+@needs_compiler
+def test_one_wild_sample_moves_the_integrator_by_the_input_s_range_at_most(tmp_path):
+    law = gain(integral_action={"x": 2}, input_limits=(-20, 4))
+    kc.export_c(law, tmp_path, name="law", sample_time=0.01)
+    # The second sample shows the integrator's part of u, beside that of x = -10.
+    measurements = [[65535, -65535 * 3], [-10, 0]]
+    _, inputs = build(tmp_path)(measurements)
+    np.testing.assert_allclose(inputs[:, 0], [4, 10 * law.K[0, 0] - 24])
+    np.testing.assert_allclose(inputs, list(map(law.start(0.01), measurements)))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [("casadi_real lt[", "casadi_real factor["), ("int mem) {", "int memory) {"), ("_f0(", "_g0(")],
+)
+def test_code_in_a_form_that_is_not_known_is_refused(ours, theirs, tmp_path, monkeypatch):
+    dump = casadi.CodeGenerator.dump
+    monkeypatch.setattr(casadi.CodeGenerator, "dump", lambda self: dump(self).replace(ours, theirs))
+    with pytest.raises(RuntimeError, match="form that export_c does not know"):
+        kc.export_c(laws.predictive_convex().law, tmp_path)
+    assert not list(tmp_path.iterdir())
