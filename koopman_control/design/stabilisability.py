@@ -5,18 +5,40 @@ tells whether a system is detectable.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import scipy.linalg
 
 from ..algebra.printing import number
-from ..arrays import BoolArray, FloatArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..errors import DesignError
 from ..linalg.controllability import KalmanDecomposition
+from ..linalg.graph import reached
 from ..linalg.spectra import growth, spectrum
 
 # A lifted model can have thousands of fixed modes. This many fill a few lines of a message.
 _MOST_LISTED = 25
+
+_ADVICE = "Add an input that acts on them, or choose another operating point"
+
+
+def _leading_coordinates(split: KalmanDecomposition, modes: IntArray) -> list[int]:
+    """Return the coordinate that takes the largest part in each of these fixed modes."""
+    A = split.fixed_A
+    values = spectrum(A)
+    computed, left, right = scipy.linalg.eig(A, left=True)
+    coordinates = []
+    for i in modes:
+        if np.isclose(A[i, i], values[i]):
+            # The coordinate's own mode. Eigenvectors could not tell repeats of it apart.
+            leading = i
+        else:
+            j = np.abs(values[i] - computed).argmin()
+            participation = np.abs(left[:, j] * right[:, j])
+            leading = participation.argmax()
+        coordinates.append(int(split.others[leading]))
+    return coordinates
 
 
 def describe_fixed(
@@ -26,20 +48,11 @@ def describe_fixed(
 
     `chosen` is a mask in the order of `fixed_growth`. The default is all of them.
     """
-    A = split.fixed_A
-    values = spectrum(A)
-    computed, left, right = scipy.linalg.eig(A, left=True)
-    listed = np.arange(len(values)) if chosen is None else np.flatnonzero(chosen)
-    items = []
-    for i in listed[:_MOST_LISTED]:
-        if np.isclose(A[i, i], values[i]):
-            # The coordinate's own mode. Eigenvectors could not tell repeats of it apart.
-            leading = i
-        else:
-            j = np.abs(values[i] - computed).argmin()
-            participation = np.abs(left[:, j] * right[:, j])
-            leading = participation.argmax()
-        items.append(f"{number(values[i])} ({labels[split.others[leading]]})")
+    values = spectrum(split.fixed_A)
+    modes = np.arange(len(values)) if chosen is None else np.flatnonzero(chosen)
+    listed = modes[:_MOST_LISTED]
+    leading = _leading_coordinates(split, listed)
+    items = [f"{number(values[i])} ({labels[j]})" for i, j in zip(listed, leading)]
     if len(items) == _MOST_LISTED:
         items.append("...")
     return ", ".join(items)
@@ -50,22 +63,33 @@ def fixed_growth(split: KalmanDecomposition, discrete: bool) -> FloatArray:
     return growth(spectrum(split.fixed_A), discrete)
 
 
-def refuse_unstabilisable(
-    split: KalmanDecomposition, labels: Sequence[str], discrete: bool, *, neutral: bool
-) -> None:
-    """Raise for fixed modes that grow, or with `neutral` for those that do not decay."""
-    growths = fixed_growth(split, discrete)
-    refused = growths >= 0 if neutral else growths > 0
-    if not refused.any():
-        return
-    if (growths > 0).any():
-        kind = "unstable"
-        advice = ""
-    else:
-        kind = "undamped"
-        advice = ", or give those states no weight in Q"
-    raise DesignError(
+def _not_stabilisable(kind: str, modes: str, advice: str) -> DesignError:
+    return DesignError(
         f"the plant is not stabilisable at this operating point: no input reaches the {kind} "
-        f"modes {describe_fixed(split, labels, refused)} of its linearisation. Add an input that "
-        f"acts on them, or choose another operating point{advice}."
+        f"modes {modes} of its linearisation. {advice}"
     )
+
+
+def refuse_growing_modes(split: KalmanDecomposition, labels: Sequence[str], discrete: bool) -> None:
+    """Raise if a fixed mode grows."""
+    growing = fixed_growth(split, discrete) > 0
+    if growing.any():
+        raise _not_stabilisable("unstable", describe_fixed(split, labels, growing), f"{_ADVICE}.")
+
+
+def undamped_modes_error(
+    A: FloatArray, B: FloatArray, Q: FloatArray, labels: Sequence[str], discrete: bool
+) -> DesignError:
+    """Return the refusal of fixed modes that never decay, and that the cost sees."""
+    split = KalmanDecomposition(A, B)
+    lasting = fixed_growth(split, discrete) >= 0
+    leading = np.isin(np.arange(len(A)), _leading_coordinates(split, np.flatnonzero(lasting)))
+    disturbed = reached(A != 0, leading) & ~leading & Q.any(axis=0)
+    advice = f"{_ADVICE}, or give those states no weight in Q."
+    if disturbed.any():
+        advice = (
+            f"They keep disturbing {', '.join(compress(labels, disturbed))}, so the cost has no "
+            "end. Take them out of the states: make a constant one a parameter, and reject its "
+            "effect with integral_action."
+        )
+    return _not_stabilisable("undamped", describe_fixed(split, labels, lasting), advice)

@@ -20,7 +20,7 @@ from ...linalg.riccati.stabilising import stabilising_solution
 from ...linalg.scaling import balancing_scales
 from ...linalg.spectra import growth, spectrum, typical_rate
 from ...linalg.subspaces import clean_product, pivots
-from ..stabilisability import fixed_growth, refuse_unstabilisable
+from ..stabilisability import fixed_growth, refuse_growing_modes, undamped_modes_error
 from ..weights import Weights
 
 # An entry this far below the largest, in units that make them comparable, is a rounded zero. It
@@ -112,8 +112,7 @@ def local_lqr(
 ) -> LQRSolution:
     """Return the LQR design for (A, B). `labels` name the states in a refusal."""
     require_smooth(A, B)
-    split = KalmanDecomposition(A, B)
-    refuse_unstabilisable(split, labels, discrete, neutral=False)
+    refuse_growing_modes(KalmanDecomposition(A, B), labels, discrete)
 
     Q, cross_gain = weights.without_cross_term()
     A = A - B @ cross_gain
@@ -121,7 +120,7 @@ def local_lqr(
     costly_A = clean_product(rows, A[:, kept])
     costly_B = clean_product(rows, B)
     if (fixed_growth(KalmanDecomposition(costly_A, costly_B), discrete) >= 0).any():
-        refuse_unstabilisable(split, labels, discrete, neutral=True)
+        raise undamped_modes_error(A, B, Q, labels, discrete)
 
     costly_P = stabilising_solution(costly_A, costly_B, Q[np.ix_(kept, kept)], weights.R, discrete)
     if costly_P is None:

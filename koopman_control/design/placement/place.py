@@ -29,7 +29,7 @@ from ...models.numeric_model import NumericModel
 from ...systems.equilibria.operating_point import OperatingPointLike, read_point, require_no_kink
 from ...systems.equilibria.point import Point
 from ..sizes import too_large
-from ..stabilisability import refuse_unstabilisable
+from ..stabilisability import refuse_growing_modes
 from ..state_feedback import constant_controller, require_inputs
 from .assignment import assign
 from .poles import movable_poles, read_poles
@@ -125,7 +125,7 @@ def _require_movable_plant(numeric: NumericModel, point: Point, split: KalmanDec
     n = numeric.n
     plant = numeric.plant
     plant_split = KalmanDecomposition(split.A[:n, :n], split.B[:n])
-    refuse_unstabilisable(plant_split, plant.states, plant.discrete, neutral=False)
+    refuse_growing_modes(plant_split, plant.states, plant.discrete)
     if not len(split.kept):
         raise DesignError(
             f"no mode can be moved at {point}, where B is zero. Pass another operating_point."

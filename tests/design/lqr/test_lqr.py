@@ -178,3 +178,16 @@ def test_a_small_gain_in_large_units_is_printed():
 def test_the_constant_observable_does_not_stop_a_design():
     law = kc.lqr(kc.lift(system("1 + u")), 1, 1)
     np.testing.assert_allclose([law([0]), law([2])], [[-1], [-3]])
+
+
+@pytest.mark.parametrize("design", [kc.jacobian_lqr, kc.lqr, kc.mpc])
+def test_the_advice_on_a_constant_state_works(design):
+    disturbed = system("-x1 + u + x2", "0")
+    for Q in (np.diag([1, 0]), 1):
+        with pytest.raises(kc.DesignError, match=r"keep disturbing x1.*parameter") as refusal:
+            design(disturbed, Q, 1)
+        assert "no weight" not in str(refusal.value)
+    apart = system("-x1 + u", "0")
+    with pytest.raises(kc.DesignError, match="no weight in Q"):
+        design(apart, 1, 1)
+    assert design(apart, np.diag([1, 0]), 1).K[0, 0] == pytest.approx(2**0.5 - 1, rel=0.1)
