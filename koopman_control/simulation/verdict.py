@@ -121,13 +121,19 @@ class Judge:
         times[times > (1 - _TAIL) * self._elapsed[-1]] = np.inf
         return times
 
+    def _falling(self, error: FloatArray) -> BoolArray:
+        """Find the runs whose error ends clearly lower than it was shortly before."""
+        before = error[:, self._late : self._end].max(axis=1)
+        falling: BoolArray = error[:, self._end :].max(axis=1) <= _CLEAR_FALL * before
+        return falling
+
     def _stuck(self, error: FloatArray, negligible: FloatArray, candidates: BoolArray) -> BoolArray:
         """Find the runs that rest inside a wide band, at another equilibrium or on a cycle."""
         last = error[:, self._end :].max(axis=1)
         stuck: BoolArray = candidates & (last > negligible)
         if not stuck.any() or self._is_unstable:
             return stuck
-        stuck &= last > _CLEAR_FALL * error[:, self._late : self._end].max(axis=1)
+        stuck &= ~self._falling(error)
         if stuck.any():
             stuck &= last > self._unavoidable.error
         return stuck
@@ -167,7 +173,12 @@ class Judge:
             worst = self._error.worst_signal(gaps[:, run, -1])
             name = self._error.names[worst]
             gap = abs(gaps[worst, run, -1])
-            reasons[run] = f"did not arrive: {name} ends {gap:.3g} from its target"
+            error = self._error.distance(gaps[:, [run]])
+            is_settling = self._falling(error).item() and not self._is_unstable
+            kind = "still settling" if is_settling else "did not arrive"
+            reasons[run] = f"{kind}: {name} ends {gap:.3g} from its target"
+            if is_settling:
+                reasons[run] += ". A longer horizon would tell whether it arrives"
         leaving = self._leaving(runs, np.isfinite(times))
         for run in np.flatnonzero(leaving.any(axis=0)):
             name = self._scenario.plant.states[leaving[:, run].argmax()]

@@ -145,3 +145,19 @@ def test_inputs_in_another_order_are_named_as_the_cause():
     law = kc.jacobian_lqr(system("-x1 + u + 2 v", inputs=["u", "v"]), 1, 1)
     with pytest.raises(ValueError, match=r"another order.*inputs=\['u', 'v'\]"):
         kc.compare(system("-x1 + u + 2 v", inputs=["v", "u"]), law, [0, 1], [1])
+
+
+def test_a_run_that_is_closing_in_is_still_settling():
+    source = system("-x1 + u")
+    result = kc.compare(source, None, [0, 2], [1])
+    assert not result.recovered["law"][0]
+    assert result.reason["law"][0] == (
+        f"still settling: x1 ends {np.exp(-2):.3g} from its target. A longer horizon would tell "
+        "whether it arrives"
+    )
+    assert "did not arrive" not in str(result)
+
+
+def test_a_run_that_closes_in_on_an_unstable_target_is_not():
+    result = kc.compare(system("-x1", "x2 + u"), None, [0, 2], [1, 0])
+    assert result.reason["law"][0].startswith("did not arrive")
