@@ -39,6 +39,8 @@ _CHOSEN_DIGITS = (2, 1)
 _CURVATURE_SHARE = 0.25
 # The shares of a move at which that is tested, down to its rounding.
 _SHARES = 10.0 ** -np.arange(16)
+# A move below this share is within the rounding of a value typed to seven digits.
+_UNREMARKABLE = 5e-7
 # A warning names so many of the entries that moved.
 _MOST_NAMED = 6
 
@@ -121,12 +123,13 @@ def is_equilibrium(plant: Plant, point: Point) -> bool:
 
 
 def report_move(plant: Plant, given: Point, found: Point, argument: str, system: str = "") -> None:
-    """Warn of the entries that refinement has moved by more than noise."""
+    """Warn of the entries that refinement has moved by more than their seventh digit."""
     names = plant.states + plant.inputs
     before = np.concatenate(given)
     after = np.concatenate(found)
     moves = []
-    for i in np.flatnonzero(moved_entries(plant, given, found)):
+    shows = np.abs(after - before) > _UNREMARKABLE * np.abs(after)
+    for i in np.flatnonzero(moved_entries(plant, given, found) & shows):
         old, new = apart(before[i], after[i])
         moves.append(f"{names[i]} by {number(after[i] - before[i], 2)}, from {old} to {new}")
     if len(moves) > _MOST_NAMED:

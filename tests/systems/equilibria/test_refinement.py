@@ -48,7 +48,7 @@ def test_the_search_does_not_take_a_slow_drift_for_rest():
     ("source", "x", "u", "truth"),
     [
         (system("u - x1^2"), [1.414], [2], [ROOT_2, 2]),
-        (system("u - x1^2"), [1.414214], [2], [ROOT_2, 2]),
+        (system("u - x1^2"), [1.41421], [2], [ROOT_2, 2]),
         (system("u^2 - x1"), [2], [1.414], [2, ROOT_2]),
         (SPRING, [1.414, 1e-20], [2], [ROOT_2, 0, 2]),
         (system("x2", "u - sin(x1)"), [3.142, 0], [0], [np.pi, 0, 0]),
