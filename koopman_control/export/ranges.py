@@ -12,8 +12,7 @@ from ..controllers.local_loop import grows_when_sampled
 from ..controllers.policy import Policy
 from ..design.lqr.reference_scheduler import ReferenceScheduler
 from ..errors import DesignError
-from ..systems.arguments import real_array
-from ..systems.input_limits import OpenRange, with_infinite_sides
+from ..systems.arguments import OpenRange, read_range
 from ..systems.parameters import refuse_unknown
 from ..systems.saturation import InputLimits
 
@@ -29,14 +28,6 @@ _NARROWING = 0.8
 _MOST_NARROWINGS = 40
 
 
-def _read_sides(pair: object, name: str) -> FloatArray:
-    label = f"the reference_limits of {name}"
-    values = real_array(with_infinite_sides(pair), label, DesignError, finite=False)
-    if values.shape != (2,) or not values[0] < values[1]:
-        raise DesignError(f"{label} are {pair!r}. Give (low, high).")
-    return values
-
-
 def read_ranges(given: ReferenceLimits | None, names: tuple[str, ...]) -> FloatArray:
     """Return a row (low, high) for each reference, which is infinite where none is given."""
     if given is not None and not isinstance(given, Mapping):
@@ -44,7 +35,7 @@ def read_ranges(given: ReferenceLimits | None, names: tuple[str, ...]) -> FloatA
     refuse_unknown(given or {}, names, "reference")
     ranges = np.tile([-np.inf, np.inf], (len(names), 1))
     for name, pair in (given or {}).items():
-        ranges[names.index(name)] = _read_sides(pair, name)
+        ranges[names.index(name)] = read_range(pair, f"the reference_limits of {name}", DesignError)
     return ranges
 
 

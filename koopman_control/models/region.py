@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..algebra.printing import interval
 from ..arrays import FloatArray
 from ..notices import warn_user
-from ..systems.arguments import count, real_array
+from ..systems.arguments import count, read_range, real_array
 from ..systems.parameters import refuse_unknown
 from ..systems.plant import Plant
 
@@ -27,9 +27,12 @@ def read_region(region: RegionLike, plant: Plant, needed: Collection[sp.Symbol] 
     """
     names = plant.states + plant.inputs
     if not isinstance(region, Mapping):
-        region = dict(zip(names, _read_listed_ranges(region, plant)))
+        region = dict(zip(names, _read_listed_ranges(region, plant).tolist()))
     ranges = {
-        str(name): real_array(value, f"the range of {name}") for name, value in region.items()
+        str(name): read_range(
+            value, f"the range of {name}", one_number="value", finite=True, needs_width=False
+        )
+        for name, value in region.items()
     }
     refuse_unknown(ranges, names, "state or input")
     needed_names = [
@@ -44,12 +47,6 @@ def read_region(region: RegionLike, plant: Plant, needed: Collection[sp.Symbol] 
 
     limits = np.zeros((len(names), 2))
     for name, pair in ranges.items():
-        is_value = pair.shape == ()
-        is_range = pair.shape == (2,) and pair[0] <= pair[1]
-        if not (is_value or is_range):
-            raise ValueError(
-                f"the range of {name} is {pair}. Give (low, high) with low <= high, or one value."
-            )
         limits[names.index(name)] = pair
     return limits
 

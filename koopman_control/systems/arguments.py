@@ -5,6 +5,7 @@ names the argument. `name` is that argument's name, and `labels` name the entrie
 """
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,9 @@ from ..algebra.printing import numbers
 from ..arrays import FloatArray
 from ..notices import warn_user
 from .plant import Plant
+
+#: `(lower, upper)`, with None for an open side.
+OpenRange = tuple[float | None, float | None]
 
 # A lifted state can have thousands of labels. This many fit on a line or two of a message.
 _MOST_LABELS_SHOWN = 12
@@ -64,6 +68,40 @@ def positive(value: object, name: str) -> float:
     if number.ndim > 0 or number <= 0:
         raise ValueError(f"{name} is {value!r}. Give one positive number.")
     return float(number)
+
+
+def with_infinite_sides(value: object) -> object:
+    """Return a pair with an infinity for each side that is None, and anything else as it is."""
+    if isinstance(value, Sequence) and len(value) == 2:
+        return [end if side is None else side for side, end in zip(value, (-np.inf, np.inf))]
+    return value
+
+
+def read_range(
+    value: object,
+    name: str,
+    error: type[ValueError] = ValueError,
+    *,
+    one_number: Literal["magnitude", "value"] | None = None,
+    finite: bool = False,
+    needs_width: bool = True,
+) -> FloatArray:
+    """Return (low, high). Unless the range must be `finite`, None leaves a side open.
+
+    `one_number` says what a lone number a means, if anything: (-a, a) or (a, a).
+    """
+    ends = real_array(value if finite else with_infinite_sides(value), name, error, finite=finite)
+    if ends.ndim == 0 and one_number is not None:
+        low = -ends if one_number == "magnitude" else ends
+        ends = np.array([low, ends])
+    if ends.shape == (2,) and (ends[0] < ends[1] if needs_width else ends[0] <= ends[1]):
+        return ends
+    advice = "Give (low, high) with low " + ("below high" if needs_width else "<= high")
+    if one_number is not None:
+        advice += ", or one value" if one_number == "value" else ", or a positive number"
+    if not finite:
+        advice += ". None leaves a side open"
+    raise error(f"{name} cannot be {value!r}. {advice}.")
 
 
 def vector(

@@ -8,49 +8,42 @@ from numpy.typing import ArrayLike
 from ..algebra.printing import apart
 from ..arrays import FloatArray
 from ..errors import DesignError
-from .arguments import real_array
+from .arguments import OpenRange, read_range, real_array, with_infinite_sides
 from .parameters import refuse_unknown
 from .plant import Plant
 from .saturation import InputLimits
 
-#: `(lower, upper)`, with None for an open side.
-OpenRange = tuple[float | None, float | None]
 #: One magnitude for all inputs, `(lower, upper)`, or either of these for each input by name.
 InputLimitsLike = Mapping[str, ArrayLike | OpenRange] | ArrayLike | OpenRange
 
-_OPEN = (-np.inf, np.inf)
 
-
-def with_infinite_sides(value: object) -> object:
-    """Return a pair with an infinity for each side that is None, and anything else as it is."""
-    if isinstance(value, tuple | list) and len(value) == 2:
-        return [open_side if side is None else side for side, open_side in zip(value, _OPEN)]
-    return value
-
-
-def _numbers(value: object, argument: str) -> FloatArray:
+def _refuse_truth_value(value: object, argument: str) -> None:
     if isinstance(value, bool):
         raise ValueError(f"{argument} has {value}. Give the limit itself, or None for no limit.")
-    return real_array(with_infinite_sides(value), argument, finite=False)
 
 
-def _readings(limits: InputLimitsLike, plant: Plant, argument: str) -> list[FloatArray]:
-    """Return every way to read the argument as a row of lower and a row of upper limits."""
-    if isinstance(limits, Mapping):
-        refuse_unknown(limits, plant.inputs, "input")
-        given = [_numbers(limits.get(name, np.inf), argument) for name in plant.inputs]
-        return [_numbers([pair if pair.ndim else (-pair, pair) for pair in given], argument).T]
-    array = _numbers(limits, argument)
-    if array.ndim == 0:
-        return [np.array([-array, array])]
-    return [array, array.T]
+def _read_named(limits: Mapping[str, object], plant: Plant, argument: str) -> InputLimits:
+    refuse_unknown(limits, plant.inputs, "input")
+    ranges = np.empty((plant.m, 2))
+    for i, name in enumerate(plant.inputs):
+        given = limits.get(name, np.inf)
+        _refuse_truth_value(given, argument)
+        label = f"the {argument} of {name}"
+        ranges[i] = read_range(given, label, one_number="magnitude", needs_width=False)
+    return InputLimits(*ranges.T)
 
 
 def read_ranges(limits: InputLimitsLike, plant: Plant, argument: str) -> InputLimits:
     """Return a lower and an upper value for each input."""
+    if isinstance(limits, Mapping):
+        return _read_named(limits, plant, argument)
+    _refuse_truth_value(limits, argument)
+    array = real_array(with_infinite_sides(limits), argument, finite=False)
+    # A table may hold the lower and the upper limits as its rows, or as its columns.
+    readings = [array, array.T] if array.ndim else [np.array([-array, array])]
     valid = [
         reading
-        for reading in _readings(limits, plant, argument)
+        for reading in readings
         if reading.shape in ((2,), (2, plant.m)) and (reading[0] <= reading[1]).all()
     ]
     if not valid or not np.array_equal(valid[0], valid[-1]):
@@ -67,10 +60,10 @@ def read_input_limits(limits: InputLimitsLike | None, plant: Plant) -> InputLimi
     """Return the tighter of the given limits and the plant's own, on each side."""
     if limits is None:
         return plant.limits
-    lower, upper = read_ranges(limits, plant, "input_limits")
+    given = read_ranges(limits, plant, "input_limits")
     if plant.limits is None:
-        return InputLimits(lower, upper)
-    both = InputLimits(np.maximum(lower, plant.limits.lower), np.minimum(upper, plant.limits.upper))
+        return given
+    both = given.within(plant.limits)
     if (both.lower > both.upper).any():
         raise ValueError(
             f"input_limits lie outside those of {plant.name}, which keeps "

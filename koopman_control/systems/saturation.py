@@ -30,6 +30,12 @@ class InputLimits(NamedTuple):
         """Saturate one input, or columns of inputs."""
         return np.minimum(np.maximum(u, per_point(self.lower, u)), per_point(self.upper, u))
 
+    def within(self, other: "InputLimits | None") -> "InputLimits":
+        """Return the tighter of these limits and the other's, on each side."""
+        if other is None:
+            return self
+        return InputLimits(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+
     def surround(self, u: FloatArray) -> bool:
         """Tell whether each input lies strictly within its limits."""
         return bool(((self.lower < u) & (u < self.upper)).all())

@@ -12,9 +12,8 @@ from ..algebra.printing import apart
 from ..arrays import FloatArray, per_point
 from ..errors import DesignError
 from ..numeric.compiled import Compiled
-from .arguments import real_array
+from .arguments import OpenRange, read_range
 from .equilibria.point import Point
-from .input_limits import OpenRange
 from .parsing.declarations import NameKey
 from .parsing.parser import finished, read_in_scope
 from .parsing.scope import Scope
@@ -82,21 +81,6 @@ class StateLimits:
                 )
 
 
-def _read_range(given: object, name: str) -> FloatArray:
-    what = f"the state_limits of {name}"
-    if isinstance(given, Sequence) and len(given) == 2:
-        given = [bound if side is None else side for side, bound in zip(given, (-np.inf, np.inf))]
-    bounds = real_array(given, what, DesignError, finite=False)
-    if bounds.ndim == 0:
-        bounds = np.array([-bounds, bounds])
-    if bounds.shape != (2,) or not bounds[0] < bounds[1]:
-        raise DesignError(
-            f"{what} are {given!r}, which leaves it no room. Give (low, high) with low below high, "
-            "and None for an open side."
-        )
-    return bounds
-
-
 def _read_signal(key: object, plant: Plant) -> sp.Expr:
     if key in plant.states + plant.outputs:
         return plant.signal(str(key))
@@ -130,7 +114,8 @@ def read_state_limits(
     found = []
     for key, given in (limits or {}).items():
         expr = _read_signal(key, plant)
-        bounds = _read_range(given, str(key))
+        label = f"the state_limits of {key}"
+        bounds = read_range(given, label, DesignError, one_number="magnitude")
         if np.isfinite(bounds).any():
             found.append((str(key), expr, *bounds))
     if not found:

@@ -59,12 +59,6 @@ class _Law(NamedTuple):
     is_inherited: bool = False
 
 
-def _tightest(first: InputLimits | None, second: InputLimits | None) -> InputLimits | None:
-    if first is None or second is None:
-        return first or second
-    return InputLimits(np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper))
-
-
 def is_as_designed(design: Design, plant: Plant, limits: InputLimits | None, point: Point) -> bool:
     """Tell whether a law's guarantee applies: on its own plant and point, with no more limits."""
     own, other = (each.equations.at(each.p) for each in (design.plant, plant))
@@ -74,7 +68,7 @@ def is_as_designed(design: Design, plant: Plant, limits: InputLimits | None, poi
     designed = design.policy.limits if isinstance(design.policy, Regulator) else None
     if limits is None or not np.isfinite(limits).any():
         return same_plant
-    return same_plant and np.array_equal(_tightest(designed, limits) or (), designed or ())
+    return same_plant and np.array_equal(limits.within(designed), designed or ())
 
 
 def _signal(plant: Plant, name: str) -> sp.Expr:
@@ -218,7 +212,7 @@ def read_loop(
             f"this law has no certificate. Design it with these. {_SIMULATE}"
         )
     own_limits = policy.limits if isinstance(policy, Regulator) else None
-    limits = _tightest(limits, own_limits)
+    limits = own_limits if limits is None else limits.within(own_limits)
     notes = _assumptions(plant, policy, limits)
     guard = policy.anti_windup if isinstance(policy, Regulator) else None
     if guard is not None:
