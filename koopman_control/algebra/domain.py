@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 import sympy as sp
 
-from .functions import Whole, rebuilt, to_sympy
+from .functions import DEFINITIONS, Whole, rebuilt, to_sympy
 from .intervals import Interval, enclose
 
 #: The least and the largest value of some variables. Any other takes every real value.
@@ -92,18 +92,14 @@ class _Bounds:
             if expr.exp.is_Integer:
                 return bool(expr.exp > 0) or self._is_nonzero(first)
             return self._is_positive(first, strictly=not self(expr.exp).low > 0)
-        if expr.func is sp.log:
-            return self._is_positive(first)
-        if expr.func in (sp.asin, sp.acos, sp.atanh):
-            margins = (1 - first, 1 + first)
-            return all(self._is_positive(each, strictly=expr.func is sp.atanh) for each in margins)
-        if expr.func is sp.acosh:
-            return self._is_positive(first - 1, strictly=False)
-        if expr.func is sp.tan:
-            return self._is_nonzero(sp.cos(first))
-        if expr.func is sp.cot:
-            return self._is_nonzero(sp.sin(first))
-        return True
+        if expr.func not in DEFINITIONS:
+            return True
+        low, high, has_ends, denominator = DEFINITIONS[expr.func].domain
+        if high is not None and not self._is_positive(high - first, strictly=not has_ends):
+            return False
+        if low is not None and not self._is_positive(first - low, strictly=not has_ends):
+            return False
+        return denominator is None or self._is_nonzero(denominator(first))
 
 
 def undefined_term(exprs: Sequence[sp.Expr], ranges: Ranges | None = None) -> sp.Expr | None:

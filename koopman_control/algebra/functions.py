@@ -1,5 +1,9 @@
-"""Functions of real numbers that a plant may hold, beside SymPy's smooth ones.
+"""The functions that a plant's equations may hold, and how each is computed.
 
+`DEFINITIONS`, at the end, is the one table that every evaluator reads: for floats, arrays, CasADi
+graphs and intervals, for a function's domain, and for its names in text and in traced code.
+
+The smooth functions are SymPy's own. The others are classes of this module, for a reason.
 A plain SymPy symbol is complex, so SymPy's own `Abs` or `atan2` turn into real and imaginary parts
 when they are differentiated or substituted into. These classes take their arguments as real.
 `from_sympy` and `to_sympy` convert at the package's boundary.
@@ -11,11 +15,20 @@ whether that matters.
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import sympy as sp
 
+from ..arrays import FloatArray
+from ..linalg.tolerances import TINY
 
-def _value(number: sp.Expr) -> float:
+if TYPE_CHECKING:
+    import casadi
+
+
+def real_value(number: sp.Expr) -> float:
+    """Return a number as a float, or NaN if it is not real."""
     value = complex(number)
     return value.real if value.imag == 0 else math.nan
 
@@ -27,7 +40,7 @@ class RealFunction(sp.Function):  # type: ignore[misc]
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
         if not all(argument.is_number for argument in args):
             return None
-        if not all(math.isfinite(_value(argument)) for argument in args):
+        if not all(math.isfinite(real_value(argument)) for argument in args):
             return sp.nan
         return cls.of_numbers(*args)
 
@@ -45,7 +58,7 @@ class RealFunction(sp.Function):  # type: ignore[misc]
 class Sign(RealFunction):
     @classmethod
     def of_numbers(cls, *args: sp.Expr) -> sp.Expr:
-        return sp.sign(sp.Float(_value(args[0])))
+        return sp.sign(sp.Float(real_value(args[0])))
 
     @staticmethod
     def in_sympy(*args: sp.Expr) -> sp.Expr:
@@ -60,7 +73,7 @@ class Impulse(RealFunction):
 
     @classmethod
     def of_numbers(cls, *args: sp.Expr) -> sp.Expr:
-        return sp.S.Zero if _value(args[0]) else sp.zoo
+        return sp.S.Zero if real_value(args[0]) else sp.zoo
 
     @staticmethod
     def in_sympy(*args: sp.Expr) -> sp.Expr:
@@ -88,7 +101,7 @@ class Max(RealFunction):
 
     @classmethod
     def of_numbers(cls, *args: sp.Expr) -> sp.Expr:
-        return max(args, key=_value)
+        return max(args, key=real_value)
 
     @staticmethod
     def in_sympy(*args: sp.Expr) -> sp.Expr:
@@ -104,7 +117,7 @@ class Min(RealFunction):
 
     @classmethod
     def of_numbers(cls, *args: sp.Expr) -> sp.Expr:
-        return min(args, key=_value)
+        return min(args, key=real_value)
 
     @staticmethod
     def in_sympy(*args: sp.Expr) -> sp.Expr:
@@ -119,7 +132,7 @@ class Atan2(RealFunction):
 
     @classmethod
     def of_numbers(cls, *args: sp.Expr) -> sp.Expr:
-        return sp.atan2(*args) if any(map(_value, args)) else sp.S.Zero
+        return sp.atan2(*args) if any(map(real_value, args)) else sp.S.Zero
 
     @staticmethod
     def in_sympy(*args: sp.Expr) -> sp.Expr:
@@ -256,3 +269,119 @@ def to_sympy(expr: sp.Expr) -> sp.Expr:
         return part.in_sympy(*part.args) if isinstance(part, RealFunction) else part
 
     return rebuilt(expr, convert)
+
+
+class Domain(NamedTuple):
+    """The arguments for which a function is defined. None leaves a side without an end."""
+
+    low: int | None = None
+    high: int | None = None
+    has_ends: bool = True
+    #: The function has a pole wherever this one is zero.
+    denominator: sp.FunctionClass | None = None
+
+
+class Definition(NamedTuple):
+    """How one function is computed. On floats and arrays, a NaN always spreads."""
+
+    on_floats: Callable[..., float]
+    on_arrays: Callable[..., FloatArray]
+    #: It takes the module `casadi` before its arguments, since that is imported on use.
+    on_graphs: Callable[..., "casadi.SX"]
+    #: What text and traced code call it.
+    names: tuple[str, ...] = ()
+    arguments: int = 1
+    #: If so, its values at the ends of an interval bound it. Otherwise `intervals.py` has a rule.
+    #: One of our own classes must rise with each argument to count as monotonic.
+    is_monotonic: bool = False
+    domain: Domain = Domain()
+
+
+def _in_casadi(name: str) -> Callable[..., "casadi.SX"]:
+    return lambda ca, *arguments: getattr(ca, name)(*arguments)
+
+
+def _smooth(*names: str, is_monotonic: bool = False, domain: Domain = Domain()) -> Definition:
+    """Define a function that `math`, NumPy and CasADi all know by the first of these names."""
+    name = names[0]
+    on_floats = getattr(math, name)
+    on_arrays = getattr(np, name)
+    return Definition(on_floats, on_arrays, _in_casadi(name), names, 1, is_monotonic, domain)
+
+
+#: Every function that an expression may hold, beside sums, products and powers.
+DEFINITIONS: dict[sp.FunctionClass, Definition] = {
+    sp.sin: _smooth("sin"),
+    sp.cos: _smooth("cos"),
+    sp.tan: _smooth("tan", domain=Domain(denominator=sp.cos)),
+    sp.asin: _smooth("asin", "arcsin", is_monotonic=True, domain=Domain(-1, 1)),
+    sp.acos: _smooth("acos", "arccos", is_monotonic=True, domain=Domain(-1, 1)),
+    sp.atan: _smooth("atan", "arctan", is_monotonic=True),
+    sp.sinh: _smooth("sinh", is_monotonic=True),
+    sp.cosh: _smooth("cosh"),
+    sp.tanh: _smooth("tanh", is_monotonic=True),
+    sp.asinh: _smooth("asinh", "arcsinh", is_monotonic=True),
+    sp.acosh: _smooth("acosh", "arccosh", is_monotonic=True, domain=Domain(low=1)),
+    sp.atanh: _smooth("atanh", "arctanh", is_monotonic=True, domain=Domain(-1, 1, has_ends=False)),
+    sp.exp: _smooth("exp", is_monotonic=True),
+    sp.log: _smooth("log", is_monotonic=True, domain=Domain(low=0, has_ends=False)),
+    sp.cot: Definition(
+        on_floats=lambda x: 1 / math.tan(x),
+        on_arrays=lambda x: 1 / np.tan(x),
+        on_graphs=lambda ca, x: 1 / ca.SX(ca.tan(x)),
+        names=("cot",),
+        domain=Domain(denominator=sp.sin),
+    ),
+    Abs: Definition(math.fabs, np.abs, _in_casadi("fabs"), names=("abs", "fabs")),
+    Sign: Definition(
+        on_floats=lambda x: math.copysign(1.0, x) if abs(x) > 0 else x,
+        on_arrays=np.sign,
+        on_graphs=_in_casadi("sign"),
+        names=("sign",),
+        is_monotonic=True,
+    ),
+    Cbrt: Definition(
+        on_floats=math.cbrt,
+        on_arrays=np.cbrt,
+        on_graphs=lambda ca, x: ca.sign(x) * ca.fabs(x) ** (1 / 3),
+        names=("cbrt",),
+        is_monotonic=True,
+    ),
+    Atan2: Definition(
+        math.atan2, np.arctan2, _in_casadi("atan2"), names=("atan2", "arctan2"), arguments=2
+    ),
+    # Users may give the next three any number of arguments, so the parser and the tracer name them.
+    Min: Definition(
+        on_floats=lambda a, b: a if a <= b or math.isnan(a) else b,
+        on_arrays=np.minimum,
+        on_graphs=_in_casadi("fmin"),
+        arguments=2,
+        is_monotonic=True,
+    ),
+    Max: Definition(
+        on_floats=lambda a, b: a if a >= b or math.isnan(a) else b,
+        on_arrays=np.maximum,
+        on_graphs=_in_casadi("fmax"),
+        arguments=2,
+        is_monotonic=True,
+    ),
+    Hypot: Definition(
+        on_floats=math.hypot,
+        on_arrays=np.hypot,
+        on_graphs=lambda ca, x, y: ca.SX(ca.hypot(x, ca.fabs(y) + TINY)),  # for a slope at zero
+        arguments=2,
+    ),
+    # Only the package writes the last two.
+    Impulse: Definition(lambda x: 0.0 * x, lambda x: 0.0 * x, lambda ca, x: ca.SX(0)),
+    Whole: Definition(lambda x: x, lambda x: x, lambda ca, x: x, is_monotonic=True),
+}
+
+
+def named_functions(arguments: int) -> dict[str, sp.FunctionClass]:
+    """Return the functions of so many arguments, by each name that users may call them."""
+    return {
+        name: function
+        for function, definition in DEFINITIONS.items()
+        for name in definition.names
+        if definition.arguments == arguments
+    }

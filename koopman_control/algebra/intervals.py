@@ -10,8 +10,8 @@ Bounded Region", 1976.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,14 @@ import sympy as sp
 
 from ..arrays import BoolArray, FloatArray
 from .features import Feature
-from .functions import Abs, Atan2, Cbrt, Hypot, Impulse, Max, Min, RealFunction, Sign, Whole
+from .functions import (
+    DEFINITIONS,
+    Abs,
+    Atan2,
+    Hypot,
+    Impulse,
+    RealFunction,
+)
 from .taylor import Remainder
 
 # The most cells in a box, and the pieces of the ray in a remainder's integral. More give tighter
@@ -31,15 +38,6 @@ _RAY_PIECES = 32
 _ROUNDING = 1e-14
 # A remainder as a quotient subtracts nearly equal numbers, so it is allowed to lose 7 digits.
 _QUOTIENT_ROUNDING = 1e-9
-# These rise with each argument; hypot does so with their magnitudes.
-_RISING: dict[sp.FunctionClass, np.ufunc] = {
-    Sign: np.sign,
-    Cbrt: np.cbrt,
-    Min: np.minimum,
-    Max: np.maximum,
-    Hypot: np.hypot,
-    Whole: np.positive,
-}
 
 
 class Interval(NamedTuple):
@@ -94,26 +92,47 @@ def _power(base: Interval, power: sp.Expr) -> Interval:
     return ends
 
 
-def _function(name: str, argument: Interval) -> Interval:
-    """Bound a function by its values at the ends, and by any peak, trough or pole between."""
-    function = getattr(np, name)
-    ends = _hull(function(argument.low), function(argument.high))
-    if name in ("sin", "cos"):
-        peak = math.pi / 2 if name == "sin" else 0.0
-        has_trough = _contains(argument, peak + math.pi, math.tau)
-        has_peak = _contains(argument, peak, math.tau)
-        return Interval(np.where(has_trough, -1.0, ends.low), np.where(has_peak, 1.0, ends.high))
-    if name == "tan":
-        return _unbounded_where(_contains(argument, math.pi / 2, math.pi), ends)
-    if name == "cosh":
-        contains_zero = argument.low * argument.high <= 0
-        return Interval(np.where(contains_zero, 1.0, ends.low), ends.high)
-    return ends  # the other functions that a plant may hold are monotonic
+def _at_ends(function: sp.FunctionClass, argument: Interval) -> Interval:
+    on_arrays = DEFINITIONS[function].on_arrays
+    return _hull(on_arrays(argument.low), on_arrays(argument.high))
 
 
-def _magnitude(value: Interval) -> Interval:
-    ends = _hull(np.abs(value.low), np.abs(value.high))
-    return Interval(np.where(value.low * value.high <= 0, 0.0, ends.low), ends.high)
+def _wave(function: sp.FunctionClass, peak: float, angle: Interval) -> Interval:
+    """Bound a sine or a cosine by its values at the ends, and by any peak or trough between."""
+    ends = _at_ends(function, angle)
+    has_trough = _contains(angle, peak + math.pi, math.tau)
+    has_peak = _contains(angle, peak, math.tau)
+    return Interval(np.where(has_trough, -1.0, ends.low), np.where(has_peak, 1.0, ends.high))
+
+
+_sine = partial(_wave, sp.sin, math.pi / 2)
+_cosine = partial(_wave, sp.cos, 0.0)
+
+
+def _tangent(angle: Interval) -> Interval:
+    return _unbounded_where(_contains(angle, math.pi / 2, math.pi), _at_ends(sp.tan, angle))
+
+
+def _cotangent(angle: Interval) -> Interval:
+    return _product(_cosine(angle), _power(_sine(angle), sp.S.NegativeOne))
+
+
+def _valley(function: sp.FunctionClass, least: float, value: Interval) -> Interval:
+    """Bound a function that falls to its least value at zero, and rises from there."""
+    ends = _at_ends(function, value)
+    return Interval(np.where(value.low * value.high <= 0, least, ends.low), ends.high)
+
+
+_magnitude = partial(_valley, Abs, 0.0)
+
+
+def _impulse(value: Interval) -> Interval:
+    zero = np.zeros_like(value.low)
+    return _unbounded_where(value.low * value.high <= 0, Interval(zero, zero))
+
+
+def _hypotenuse(x: Interval, y: Interval) -> Interval:
+    return Interval(*map(np.hypot, _magnitude(x), _magnitude(y)))
 
 
 def _angle(y: Interval, x: Interval) -> Interval:
@@ -123,19 +142,18 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return Interval(np.where(jumps, -math.pi, corners.low), np.where(jumps, math.pi, corners.high))
 
 
-def _real_function(expr: RealFunction, arguments: Sequence[Interval]) -> Interval:
-    first = arguments[0]
-    if isinstance(expr, Abs):
-        return _magnitude(first)
-    if isinstance(expr, Impulse):
-        zero = np.zeros_like(first.low)
-        return _unbounded_where(first.low * first.high <= 0, Interval(zero, zero))
-    if isinstance(expr, Atan2):
-        return _angle(*arguments)
-    if isinstance(expr, Hypot):
-        arguments = [_magnitude(argument) for argument in arguments]
-    rising = _RISING[expr.func]
-    return Interval(*[rising(*ends) for ends in zip(*arguments)])
+# The rule for each function that is not monotonic.
+_RULES: dict[sp.FunctionClass, Callable[..., Interval]] = {
+    sp.sin: _sine,
+    sp.cos: _cosine,
+    sp.tan: _tangent,
+    sp.cot: _cotangent,
+    sp.cosh: partial(_valley, sp.cosh, 1.0),
+    Abs: _magnitude,
+    Impulse: _impulse,
+    Hypot: _hypotenuse,
+    Atan2: _angle,
+}
 
 
 def enclose(expr: sp.Expr, box: Box) -> Interval:
@@ -153,13 +171,13 @@ def enclose(expr: sp.Expr, box: Box) -> Interval:
         base, exponent = arguments
         if expr.exp.is_number:
             return _power(base, expr.exp)
-        return _function("exp", _product(exponent, _function("log", base)))
-    if expr.func is sp.cot:  # NumPy has none
-        cosecant = _power(_function("sin", arguments[0]), sp.S.NegativeOne)
-        return _product(_function("cos", arguments[0]), cosecant)
-    if isinstance(expr, RealFunction):
-        return _real_function(expr, arguments)
-    return _function(expr.func.__name__, arguments[0])
+        return _at_ends(sp.exp, _product(exponent, _at_ends(sp.log, base)))
+    definition = DEFINITIONS[expr.func]
+    if not definition.is_monotonic:
+        return _RULES[expr.func](*arguments)
+    if isinstance(expr, RealFunction):  # it rises with each argument
+        return Interval(*map(definition.on_arrays, *arguments))
+    return _at_ends(expr.func, arguments[0])
 
 
 def _enclose_integral(remainder: Remainder, box: Box) -> Interval:

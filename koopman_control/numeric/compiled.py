@@ -13,7 +13,7 @@ groups (x,) and (k,), the expression k x^2 + sin(x^2) gives:
         return (t5, )
 
 The generated source holds only numbered variables, float literals and the names in
-`IMPLEMENTATIONS`. No name or text of the user's reaches it.
+`DEFINITIONS`. No name or text of the user's reaches it.
 """
 
 import math
@@ -25,39 +25,12 @@ from typing import NamedTuple, cast
 import numpy as np
 import sympy as sp
 
-from ..algebra.functions import Abs, Atan2, Cbrt, Hypot, Impulse, Max, Min, Sign, Whole
+from ..algebra.functions import (
+    DEFINITIONS,
+    real_value,
+)
 from ..arrays import FloatArray
 from .black_box import BlackBox, Entry
-
-_NAMES = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log"
-#: The smooth functions that a plant may hold. SymPy, NumPy and `math` share these names.
-FUNCTIONS: dict[str, sp.FunctionClass] = {name: getattr(sp, name) for name in _NAMES.split()}
-
-
-class Implementation(NamedTuple):
-    """A function for one point, and for arrays."""
-
-    on_floats: Callable[..., float]
-    on_arrays: Callable[..., FloatArray]
-
-
-#: How each function that an expression may hold is computed. A NaN always spreads.
-IMPLEMENTATIONS: dict[sp.FunctionClass, Implementation] = {
-    **{
-        function: Implementation(getattr(math, name), getattr(np, name))
-        for name, function in FUNCTIONS.items()
-    },
-    sp.cot: Implementation(lambda x: 1 / math.tan(x), lambda x: 1 / np.tan(x)),
-    Abs: Implementation(math.fabs, np.abs),
-    Sign: Implementation(lambda x: math.copysign(1.0, x) if abs(x) > 0 else x, np.sign),
-    Impulse: Implementation(lambda x: 0.0 * x, lambda x: 0.0 * x),
-    Min: Implementation(lambda a, b: a if a <= b or math.isnan(a) else b, np.minimum),
-    Max: Implementation(lambda a, b: a if a >= b or math.isnan(a) else b, np.maximum),
-    Hypot: Implementation(math.hypot, np.hypot),
-    Atan2: Implementation(math.atan2, np.arctan2),
-    Cbrt: Implementation(math.cbrt, np.cbrt),
-    Whole: Implementation(lambda x: x, lambda x: x),
-}
 
 # Python's compiler recurses once for each operand of a + b + ..., so a long sum is split into
 # lines. This many stay far below the recursion limit.
@@ -66,12 +39,6 @@ _MOST_OPERANDS = 50
 # Takes a group of values for each group of symbols. An expression that is constant gives a float
 # even where the others give arrays.
 _Generated = Callable[..., tuple[float | FloatArray, ...]]
-
-
-def real_value(number: sp.Expr) -> float:
-    """Return a number as a float, or NaN if it is not real."""
-    value = complex(number)
-    return value.real if value.imag == 0 else math.nan
 
 
 class _Source:
@@ -114,7 +81,7 @@ class _Source:
             return self._power(expr.base, expr.exp)
         if isinstance(expr, Entry):
             return f"{self._call(expr.box, expr.arguments)}[{expr.index}]"
-        if expr.func not in IMPLEMENTATIONS:
+        if expr.func not in DEFINITIONS:
             raise TypeError(f"{expr.func} has no numerical form")
         return f"{expr.func.__name__}({', '.join(map(self.name, expr.args))})"
 
@@ -157,8 +124,8 @@ def _define(program: _Program, *, on_arrays: bool) -> _Generated:
     # `inf` and `nan` are how Python prints those floats.
     scope: dict[str, object] = {"__builtins__": {}, "inf": math.inf, "nan": math.nan}
     scope["pow"] = np.pow if on_arrays else math.pow
-    for function, implementation in IMPLEMENTATIONS.items():
-        chosen = implementation.on_arrays if on_arrays else implementation.on_floats
+    for function, definition in DEFINITIONS.items():
+        chosen = definition.on_arrays if on_arrays else definition.on_floats
         scope[function.__name__] = chosen
     scope |= program.boxes
     exec(program.code, scope)

@@ -5,7 +5,7 @@ operations cross the bridge: no name or text of the user's reaches a graph.
 """
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add, mul
 
@@ -13,30 +13,17 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ..algebra.functions import Abs, Atan2, Cbrt, Hypot, Impulse, Max, Min, Sign, Whole
+from ..algebra.functions import (
+    DEFINITIONS,
+    real_value,
+)
 from ..arrays import FloatArray
-from ..linalg.tolerances import TINY
-from .compiled import FUNCTIONS, real_value
 from .equations import Equations
 
 Graph = ca.SX
 
 # The points in one call of CasADi. With this many, Python's share of the time is small.
 _COLUMNS = 16
-
-_FUNCTIONS: dict[sp.FunctionClass, Callable[..., Graph]] = {
-    **{function: getattr(ca, name) for name, function in FUNCTIONS.items()},
-    sp.cot: lambda x: 1 / Graph(ca.tan(x)),
-    Abs: ca.fabs,
-    Sign: ca.sign,
-    Impulse: lambda x: Graph(0),
-    Min: ca.fmin,
-    Max: ca.fmax,
-    Hypot: lambda x, y: Graph(ca.hypot(x, ca.fabs(y) + TINY)),  # for a slope at the origin
-    Atan2: ca.atan2,
-    Cbrt: lambda x: ca.sign(x) * ca.fabs(x) ** (1 / 3),
-    Whole: lambda x: x,
-}
 
 
 def _operation(expr: sp.Expr, arguments: Sequence[Graph]) -> Graph:
@@ -47,7 +34,7 @@ def _operation(expr: sp.Expr, arguments: Sequence[Graph]) -> Graph:
     if expr.is_Pow:
         base, exponent = arguments
         return base**exponent
-    return _FUNCTIONS[expr.func](*arguments)
+    return DEFINITIONS[expr.func].on_graphs(ca, *arguments)
 
 
 def to_graph(exprs: Sequence[sp.Expr], values: Mapping[sp.Symbol, Graph]) -> Graph:

@@ -19,11 +19,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..algebra.functions import Sign
+from ..algebra.functions import DEFINITIONS, Sign
 from ..arrays import FloatArray
 from ..linalg.tolerances import EPSILON
 from .black_box import Entry
-from .compiled import IMPLEMENTATIONS
 from .differences import size_of_terms
 
 # Below about this size, epsilon times a number is itself past the least normal float, 2e-308.
@@ -114,5 +113,5 @@ def _apply(expr: sp.Expr, arguments: Sequence[np.float64]) -> np.float64:
     elif expr.is_Pow:
         result = arguments[0] ** arguments[1]
     else:
-        result = np.float64(IMPLEMENTATIONS[expr.func].on_arrays(*arguments))
+        result = np.float64(DEFINITIONS[expr.func].on_arrays(*arguments))
     return result

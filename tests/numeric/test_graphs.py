@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import sympy as sp
 
+from koopman_control.algebra.functions import named_functions
 from koopman_control.algebra.taylor import Remainder
 from koopman_control.numeric import rosenbrock
-from koopman_control.numeric.compiled import FUNCTIONS
 from koopman_control.numeric.graphs import ColumnCall, Graph, function, to_graph
 from koopman_control.numeric.remainders import RemainderFunction
 
+FUNCTIONS = named_functions(1)
 X, Y, K = sp.symbols("x y k")
 
 

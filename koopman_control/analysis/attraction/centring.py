@@ -16,11 +16,10 @@ import numpy as np
 import sympy as sp
 
 from ...algebra.derivatives import partial_derivative
-from ...algebra.functions import Whole, rebuilt
+from ...algebra.functions import Whole, real_value, rebuilt
 from ...algebra.numbers import rational
 from ...arrays import FloatArray
 from ...linalg.equilibration import equilibrate, least_step
-from ...numeric.compiled import real_value
 from ...numeric.rounding import term_sizes
 from ...systems.equilibria.point import Point
 

@@ -10,9 +10,16 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ...algebra.functions import Max, Min, Whole, operations, subexpressions
+from ...algebra.functions import (
+    DEFINITIONS,
+    Max,
+    Min,
+    RealFunction,
+    Whole,
+    operations,
+    subexpressions,
+)
 from ...algebra.ring import atoms, is_compound
-from ...numeric.compiled import FUNCTIONS, IMPLEMENTATIONS
 
 #: Characters of one expression. Generated equations with thousands of terms still fit.
 MAX_LENGTH = 100_000
@@ -161,10 +168,11 @@ def check_parts(expr: sp.Expr) -> None:
     check_powers(expr)
     check_function_depth(expr)
     for part in subexpressions(expr):
-        if part.args and not (is_compound(part) or part.is_Pow or part.func in IMPLEMENTATIONS):
+        if part.args and not (is_compound(part) or part.is_Pow or part.func in DEFINITIONS):
+            smooth = [each.__name__ for each in DEFINITIONS if not issubclass(each, RealFunction)]
             raise Refusal(
                 f"{type(part).__name__} is not a supported function. Use sqrt, "
-                f"{', '.join(FUNCTIONS)}, Abs, sign, Min, Max or atan2"
+                f"{', '.join(smooth)}, Abs, sign, Min, Max or atan2"
             )
         if part.is_number:
             check_number(part)

@@ -9,28 +9,18 @@ from typing import NamedTuple
 import sympy as sp
 
 from ...algebra.functions import (
-    Abs,
-    Atan2,
-    Cbrt,
     Hypot,
     Max,
     Min,
     Sign,
     cosecant,
     largest,
+    named_functions,
     secant,
     smallest,
 )
-from ...numeric.compiled import FUNCTIONS
 from . import limits
 from .limits import Refusal
-
-#: NumPy's names for the inverse functions: arcsin for asin, and so on.
-ARC_FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
-    "arc" + name.removeprefix("a"): function
-    for name, function in FUNCTIONS.items()
-    if name.startswith("a")
-}
 
 
 def _clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -46,19 +36,16 @@ class TextFunction(NamedTuple):
 
 
 TEXT_FUNCTIONS: dict[str, TextFunction] = {
-    **{name: TextFunction(function) for name, function in (FUNCTIONS | ARC_FUNCTIONS).items()},
+    **{name: TextFunction(function) for name, function in named_functions(1).items()},
+    **{name: TextFunction(function, 2) for name, function in named_functions(2).items()},
     "ln": TextFunction(sp.log),
     "log10": TextFunction(lambda value: sp.log(value) / sp.log(10)),
     "sqrt": TextFunction(lambda value: limits.power(value, sp.S.Half)),
-    "cbrt": TextFunction(Cbrt),
-    "cot": TextFunction(sp.cot),
     "sec": TextFunction(secant),
     "csc": TextFunction(cosecant),
-    **dict.fromkeys(["abs", "fabs"], TextFunction(Abs)),
-    **dict.fromkeys(["sign", "sgn"], TextFunction(Sign)),
+    "sgn": TextFunction(Sign),
     **dict.fromkeys(["min", "minimum"], TextFunction(smallest, None)),
     **dict.fromkeys(["max", "maximum"], TextFunction(largest, None)),
-    **dict.fromkeys(["atan2", "arctan2"], TextFunction(Atan2, 2)),
     **dict.fromkeys(["pow", "power"], TextFunction(limits.power, 2)),
     "hypot": TextFunction(lambda *sides: reduce(Hypot, sides), None),
     "clip": TextFunction(_clip, 3),

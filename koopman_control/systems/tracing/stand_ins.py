@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ...algebra.functions import Abs, Atan2, Hypot, Max, Min, Sign
+from ...algebra.functions import Abs, Hypot, Max, Min, Sign, named_functions
 from ...arrays import ObjectArray
 from .tracer import UNARY, Traced, expression
 
@@ -165,7 +165,7 @@ _REPLACEMENTS: dict[str, Callable[..., object]] = {
     **dict.fromkeys(["maximum", "fmax"], _maximum),
     **dict.fromkeys(["min", "amin"], _over_entries(_minimum)),
     **dict.fromkeys(["max", "amax"], _over_entries(_maximum)),
-    **dict.fromkeys(["atan2", "arctan2"], _pairwise(Atan2)),
+    **{name: _pairwise(function) for name, function in named_functions(2).items()},
     "hypot": lambda *sides: functools.reduce(_hypot, sides),
     "copysign": _pairwise(_copysign),
     "norm": _norm,

@@ -15,19 +15,16 @@ from typing import NoReturn, TypeVar
 import numpy as np
 import sympy as sp
 
-from ...algebra.functions import Abs, Cbrt, Sign
+from ...algebra.functions import Abs, named_functions
 from ...algebra.numbers import rational
-from ...numeric.compiled import FUNCTIONS
 from ..parsing import limits
-from ..parsing.names import ARC_FUNCTIONS
 
 _Operation = Callable[[sp.Expr, sp.Expr], sp.Expr]
 _Other = TypeVar("_Other")
 
 #: The functions of one argument that can be traced, by their names in NumPy and `math`.
 UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
-    **FUNCTIONS,
-    **ARC_FUNCTIONS,
+    **named_functions(1),
     "sqrt": sp.sqrt,
     "log2": lambda x: sp.log(x) / sp.log(2),
     "log10": lambda x: sp.log(x) / sp.log(10),
@@ -37,11 +34,7 @@ UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "radians": lambda x: x * sp.pi / 180,
     "rad2deg": lambda x: x * 180 / sp.pi,
     "degrees": lambda x: x * 180 / sp.pi,
-    "abs": Abs,
     "absolute": Abs,
-    "fabs": Abs,
-    "sign": Sign,
-    "cbrt": Cbrt,
     "conjugate": lambda x: x,
     "item": lambda x: x,
 }
