@@ -281,6 +281,9 @@ class Domain(NamedTuple):
     denominator: sp.FunctionClass | None = None
 
 
+_EVERYWHERE = Domain()
+
+
 class Definition(NamedTuple):
     """How one function is computed. On floats and arrays, a NaN always spreads."""
 
@@ -294,14 +297,14 @@ class Definition(NamedTuple):
     #: If so, its values at the ends of an interval bound it. Otherwise `intervals.py` has a rule.
     #: One of our own classes must rise with each argument to count as monotonic.
     is_monotonic: bool = False
-    domain: Domain = Domain()
+    domain: Domain = _EVERYWHERE
 
 
 def _in_casadi(name: str) -> Callable[..., "casadi.SX"]:
     return lambda ca, *arguments: getattr(ca, name)(*arguments)
 
 
-def _smooth(*names: str, is_monotonic: bool = False, domain: Domain = Domain()) -> Definition:
+def _smooth(*names: str, is_monotonic: bool = False, domain: Domain = _EVERYWHERE) -> Definition:
     """Define a function that `math`, NumPy and CasADi all know by the first of these names."""
     name = names[0]
     on_floats = getattr(math, name)

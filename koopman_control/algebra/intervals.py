@@ -18,6 +18,7 @@ import numpy as np
 import sympy as sp
 
 from ..arrays import BoolArray, FloatArray
+from ..linalg.tolerances import ROUNDING
 from .features import Feature
 from .functions import (
     DEFINITIONS,
@@ -33,9 +34,6 @@ from .taylor import Remainder
 # bounds, and the work grows as their product.
 _CELLS = 512
 _RAY_PIECES = 32
-# NumPy rounds to the nearest float and not outwards, so bounds are widened by this share, which
-# is about 45 roundings.
-_ROUNDING = 1e-14
 # A remainder as a quotient subtracts nearly equal numbers, so it is allowed to lose 7 digits.
 _QUOTIENT_ROUNDING = 1e-9
 
@@ -243,6 +241,7 @@ def feature_bounds(
             cells = _product(cells, _enclose_remainder(feature.remainder, box))
     low = float(cells.low.min())
     high = float(cells.high.max())
+    # NumPy rounds to the nearest float and not outwards, so the bounds are widened.
     is_variable = feature.is_polynomial and sum(feature.powers) == 1
-    rounding = 0.0 if is_variable else _ROUNDING
+    rounding = 0.0 if is_variable else ROUNDING
     return low - rounding * abs(low), high + rounding * abs(high)

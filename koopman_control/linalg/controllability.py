@@ -17,6 +17,7 @@ from .graph import driven_states
 from .spectra import spectrum
 from .staircase import controllable_subspace
 from .subspaces import clean_product
+from .tolerances import ROUNDING
 
 # A lost mode shows over a wide band, so a few values of s find it. Each costs a dense solve.
 _CHECK_POINTS = 5
@@ -24,8 +25,6 @@ _CHECK_POINTS = 5
 _OFF_AXIS = 1.37 * np.exp(1.1j)
 # Two responses are the same if they share about half of their digits.
 _SAME_RESPONSE = 1e-7
-# A response that cancels keeps some tens of roundings of its largest term.
-_RESPONSE_NOISE = 1e-14
 
 
 class KalmanDecomposition:
@@ -126,7 +125,7 @@ def _same_response(whole: Realisation, part: Realisation) -> bool:
         states = _state_response(whole, s)
         response = whole.C @ states
         largest_term = (np.abs(whole.C) @ np.abs(states)).max()
-        allowed = _SAME_RESPONSE * np.abs(response) + _RESPONSE_NOISE * largest_term
+        allowed = _SAME_RESPONSE * np.abs(response) + ROUNDING * largest_term
         error = np.abs(response - part.C @ _state_response(part, s))
         if (error > allowed).any():
             return False

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import FloatArray
-from .tolerances import TINY
+from .tolerances import RANK_TOLERANCE, TINY
 
 # Enough fits for an entry of 1e-25 to lose its pull on the others.
 _MOST_FITS = 6
@@ -29,9 +29,6 @@ _DISTRUST_POWER = 4
 _TIE = 1e-11
 # A step uses every direction whose singular value, beside the largest, is clear of rounding.
 _STEP_RANK_TOLERANCE = 1e-13
-# A rank is a verdict on computed entries, so it leaves them six digits of error. After scaling,
-# the largest entry of each row is 1.
-_RANK_TOLERANCE = 1e-10
 
 
 class Equilibration(NamedTuple):
@@ -96,7 +93,7 @@ def equilibrated_rank(matrix: FloatArray) -> int:
     scaled = _with_unit_rows(scaled)
     scaled = _with_unit_rows(scaled.T).T
     scaled = _with_unit_rows(scaled)
-    return int(np.linalg.matrix_rank(scaled, tol=_RANK_TOLERANCE))
+    return int(np.linalg.matrix_rank(scaled, tol=RANK_TOLERANCE))
 
 
 def _with_unit_rows(matrix: FloatArray) -> FloatArray:

@@ -14,10 +14,8 @@ import numpy as np
 
 from ..arrays import FloatArray
 from .spectra import spectrum
+from .tolerances import CANCELLATION
 
-# The share of its terms that an entry may keep. It allows for the rounding in a computed vector.
-# It is well below the staircase's tolerance, so that a mode which is weakly movable stays so.
-_CANCELLED = 1e-12
 # A smaller weight in a unit vector is rounding. Alone in its column, it could never cancel.
 _WEIGHT_NOISE = 1e-11
 
@@ -35,6 +33,6 @@ def proven_fixed_rows(A: FloatArray, B: FloatArray) -> FloatArray:
         w = np.linalg.svd(pencil).U[:, -1].conj()
         w[np.abs(w) < _WEIGHT_NOISE] = 0
         terms = np.abs(w) @ np.abs(pencil)
-        if (np.abs(w @ pencil) <= _CANCELLED * terms).all():
+        if (np.abs(w @ pencil) <= CANCELLATION * terms).all():
             return np.array([w.real, w.imag] if value.imag else [w])
     return np.zeros((0, n))

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..arrays import ComplexArray
 from .subspaces import first_large, pivots
+from .tolerances import CANCELLATION
 
 # Two directions are the same if the cosine of their angle is this near to 1. That is an angle of
 # 1.4e-5, which allows for the poor accuracy of a repeated eigenvalue's vectors.
@@ -27,8 +28,6 @@ _SAME_DIRECTION = 1e-10
 _KERNEL_TOLERANCE = 1e-8
 # A row is new if elimination leaves this share of it: ten times the doubt about the kernels.
 _INDEPENDENT = 1e-7
-# A row with entries near 1 lies in a subspace if projecting it there changes only its last digits.
-_INSIDE = 1e-12
 # The caller divides by the leading weight, which must therefore be well clear of rounding.
 _LEAST_LEADING_WEIGHT = 1e-9
 
@@ -139,4 +138,4 @@ def _eliminate(row: ComplexArray, earlier: list[_Pivot]) -> ComplexArray:
 
 def _lies_in(row: ComplexArray, space: ComplexArray) -> bool:
     projection = row @ space.conj().T @ space
-    return bool(np.abs(projection - row).max() <= _INSIDE)
+    return bool(np.abs(projection - row).max() <= CANCELLATION)

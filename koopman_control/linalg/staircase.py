@@ -25,14 +25,11 @@ from .hautus import proven_fixed_rows
 from .scaling import StateScaling
 from .spectra import spectrum
 from .subspaces import clean_product, pivots
-from .tolerances import EPSILON, TINY
+from .tolerances import EPSILON, RANK_TOLERANCE, TINY
 
-# A step of the staircase that is weaker than this, among links of about 1, is no link. It leaves
-# six digits for rounding in the matrices and in the earlier steps.
-_RANK_TOLERANCE = 1e-10
 # A step magnifies rounding by its inverse. After one this weak, a hundred roundings can exceed the
 # rank tolerance.
-_WEAK_STEP = 100 * EPSILON / _RANK_TOLERANCE
+_WEAK_STEP = 100 * EPSILON / RANK_TOLERANCE
 # The Hautus test takes a singular value decomposition for each mode, so its work grows with the
 # fourth power of the size. Larger systems keep the staircase's verdict.
 _MOST_RETESTED_STATES = 60
@@ -179,7 +176,7 @@ def _staircase(A: FloatArray, B: FloatArray, scaling: StateScaling) -> _Staircas
     scaled_A = scaling.scale_A(A)
     scaled_B = _with_unit_columns(scaling.scale_B(B))
     form, _, rank, step_count, step_sizes, Z, _ = slycot.ab01nd(
-        n, m, scaled_A, scaled_B, jobz="I", tol=_RANK_TOLERANCE
+        n, m, scaled_A, scaled_B, jobz="I", tol=RANK_TOLERANCE
     )
     subspace = _whole_space(n) if rank == n else _unscaled_span(Z[:, :rank], scaling)
     return _Staircase(subspace, scaling, _has_weak_step(form, step_sizes[:step_count]))

@@ -6,15 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import FloatArray
+from .tolerances import CANCELLATION
 
 _Entry = TypeVar("_Entry", np.float64, np.complex128)
 
 # A pivot may be this share of the best one. That costs up to two digits, and lets the order of the
 # coordinates decide: a lifted model lists the plant's own states first.
 _PIVOT_SHARE = 0.01
-# A sum this far below its terms has cancelled. The margin over one rounding is for factors that
-# come from a solver themselves.
-_CANCELLED = 1e-12
 
 
 def first_large(sizes: FloatArray) -> int:
@@ -42,4 +40,4 @@ def clean_product(left: NDArray[_Entry], right: FloatArray) -> NDArray[_Entry]:
     """Multiply, with exact zeros where only rounding is left, so that it is not scaled up."""
     product = left @ right
     terms = np.abs(left) @ np.abs(right)
-    return np.where(np.abs(product) <= _CANCELLED * terms, 0.0, product)
+    return np.where(np.abs(product) <= CANCELLATION * terms, 0.0, product)

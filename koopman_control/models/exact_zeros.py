@@ -12,17 +12,15 @@ from functools import cache
 import numpy as np
 
 from ..arrays import FloatArray
+from ..linalg.tolerances import LAST_DIGITS, RANK_TOLERANCE
 from ..systems.plant import Plant
 from .matrices import Matrices
 
-# An entry is tiny below a few roundings of the point's largest entry.
-_ROUNDING = 1e-15
-# That level has a floor, since at the origin the largest entry is itself noise.
+# An entry is tiny below `LAST_DIGITS` of the largest one. That level has a floor,
+# since at the origin the largest entry is itself noise.
 _LEAST_TINY_LEVEL = 1e-20
 # It also has a ceiling, which spares a small state that stands beside a large one.
 _LARGEST_TINY_LEVEL = 1e-15
-# A gain that changes by less than this share does not feel the change. Rank decisions are no finer.
-_NO_EFFECT = 1e-10
 # The relative error of a computed point: some twenty roundings.
 _POINT_ERROR = 4e-15
 # One random change of the point may happen to leave an entry as it is. Several seldom all do.
@@ -32,7 +30,7 @@ _PROBES = 4
 def zero_tiny_entries(plant: Plant, x: FloatArray, u: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the point with zeros for its tiny entries, unless the plant's gains feel them."""
     point = np.concatenate([x, u])
-    level = np.clip(_ROUNDING * np.abs(point).max(), _LEAST_TINY_LEVEL, _LARGEST_TINY_LEVEL)
+    level = np.clip(LAST_DIGITS * np.abs(point).max(), _LEAST_TINY_LEVEL, _LARGEST_TINY_LEVEL)
     zeroed = np.where(np.abs(point) < level, 0.0, point)
     if np.array_equal(zeroed, point):
         return x, u
@@ -52,7 +50,7 @@ def _are_same_gains(before: FloatArray, after: FloatArray) -> bool:
     # A gain that has become zero is judged against the weakest of the others.
     weakest = gains[gains > 0].min(initial=1.0)
     reference = np.where(gains > 0, gains, weakest)
-    return bool((np.abs(before - after) <= _NO_EFFECT * reference).all())
+    return bool((np.abs(before - after) <= RANK_TOLERANCE * reference).all())
 
 
 def clean_jacobian(plant: Plant, x: FloatArray, u: FloatArray) -> Matrices:

@@ -19,7 +19,7 @@ from scipy import sparse
 from ..arrays import FloatArray
 from ..errors import LiftingError
 from ..lifting import search
-from ..linalg.tolerances import TINY
+from ..linalg.tolerances import LAST_DIGITS, TINY
 from ..notices import warn_user
 from ..numeric.memory import allocate, batches, require_memory
 from .magnitudes import Couplings, find_couplings, magnitudes
@@ -38,8 +38,6 @@ _LEAST_STARTS_PER_PRODUCT = 64
 # The steps of `np.linspace` differ by a few roundings of the latest time, and count as equal.
 _EVEN_GRID_ROUNDINGS = 4
 
-# The error of a sum, relative to its terms: a few roundings.
-_ROUNDING = 1e-15
 # The size of each state is taken from about this many runs, since a rough value serves.
 _SAMPLED_RUNS = 50
 # A state that stays at zero has no size, so its error is judged against this share of the largest.
@@ -176,7 +174,7 @@ def _cancellation_error(states: FloatArray, largest_terms: FloatArray) -> float:
     stride = 1 + len(states) // _SAMPLED_RUNS
     reach = np.abs(states[::stride]).max(axis=(0, 2))
     reach = np.maximum(reach, _LEAST_STATE_SHARE * reach.max() + TINY)
-    return float(_ROUNDING * (largest_terms / reach).max())
+    return float(LAST_DIGITS * (largest_terms / reach).max())
 
 
 def _lift_in_deviations(numeric: NumericModel, centre: FloatArray) -> NumericModel | None:

@@ -27,7 +27,7 @@ _NUDGE = 0.01
 # Each variable takes a seeded part of that step, at least this much, so that no symmetry survives.
 _LEAST_PART = 0.5
 # A state this small is rounding noise, and gives that step no scale.
-_NOISE = 1e-12
+_LEAST_STATE = 1e-12
 
 
 def _no_modes() -> ComplexArray:
@@ -100,7 +100,7 @@ def _seen_nearby(plant: Plant, x: FloatArray, u: FloatArray) -> FloatArray:
     At x = 0 the Jacobian does not show that x^2 drives an output. Next to it, it does.
     """
     point = np.concatenate([x, u])
-    sizes = np.where(np.abs(point) > _NOISE, np.abs(point), 1.0)
+    sizes = np.where(np.abs(point) > _LEAST_STATE, np.abs(point), 1.0)
     parts = np.random.default_rng(0).uniform(_LEAST_PART, 1, len(point))
     nearby = point + _NUDGE * sizes * parts
     A, _, C, _ = plant.linearize(nearby[: plant.n], nearby[plant.n :])

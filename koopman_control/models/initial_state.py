@@ -7,10 +7,9 @@ of one mistake, which drift does not leave.
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
+from ..linalg.tolerances import CANCELLATION
 from .numeric_model import NumericModel
 
-# Values that agree this closely, relative to their size, differ by rounding alone.
-_ROUNDING = 1e-12
 # A user's own difference quotient about zero steps no farther, and lifts to no more, than this.
 _DIFFERENCE_STEP = 1e-5
 _LIFTED_STEP = 1e-7
@@ -73,4 +72,4 @@ def _is_off_without_drift(numeric: NumericModel, z: FloatArray, expected: FloatA
 
 
 def _agree(left: FloatArray, right: FloatArray) -> BoolArray:
-    return np.isclose(left, right, rtol=_ROUNDING, atol=0)
+    return np.isclose(left, right, rtol=CANCELLATION, atol=0)

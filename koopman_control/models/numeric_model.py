@@ -15,6 +15,7 @@ from ..errors import LiftingError
 #: What is scheduled: nothing, a B that is affine in z, any other B or D, or A.
 from ..lifting.matrices import Kind, Lifting
 from ..lifting.unforced import singular_terms
+from ..linalg.tolerances import ROUNDING
 from ..numeric.matrix_function import MatrixFunction
 from ..numeric.memory import FLOAT_BYTES, require_memory
 from ..systems.parameters import refuse_unknown
@@ -29,8 +30,6 @@ MAX_DENSE = 10_000
 _REMEMBERED = 8
 # A longer observable would stretch every table and legend that it labels.
 _LONGEST_LABEL = 32
-# The rounding error of a sum, relative to its terms: some fifty units in the last place.
-_ROUNDING = 1e-14
 _SMALLER = "Use a smaller lifting."
 
 
@@ -306,7 +305,7 @@ def _require_finite(matrices: Matrices, x: FloatArray, u: FloatArray) -> None:
 def _scheduling_slopes(total: FloatArray, frozen: FloatArray, J: FloatArray) -> FloatArray:
     """Return total - frozen @ J, with exact zeros where only rounding is left."""
     difference = total - frozen @ J
-    rounding = _ROUNDING * (np.abs(frozen) @ np.abs(J))
+    rounding = ROUNDING * (np.abs(frozen) @ np.abs(J))
     return np.where(np.abs(difference) <= rounding, 0.0, difference)
 
 

@@ -23,7 +23,7 @@ def evaluate(expr, points):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_function_has_sympy_s_value(name):
-    expr = FUNCTIONS[name](X + (1 if name == "acosh" else 0)) / X**1.5 + 2**X
+    expr = FUNCTIONS[name](X + (1 if name in ("acosh", "arccosh") else 0)) / X**1.5 + 2**X
     points = np.linspace(0.1, 0.9, 37)  # whole blocks of columns, and a rest
     expected = [float(expr.subs(X, point)) for point in points]
     np.testing.assert_allclose(evaluate(expr, points), expected, rtol=1e-13)

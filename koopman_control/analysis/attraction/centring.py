@@ -31,7 +31,7 @@ _RESIDUAL = 1e-40
 # are for ill-conditioned loops. A multiple root, which has no proof, would need dozens.
 _MOST_STEPS = 12
 # Corrections that cancel to this share of the largest were the noise of the linear solves.
-_CANCELLED = 1e-30
+_CORRECTION_NOISE = 1e-30
 # A fraction with a larger denominator is no simpler than its float, and its powers may overflow.
 _LONGEST_DENOMINATOR = 10**15
 
@@ -76,7 +76,7 @@ def _exact_root(
         error = _floats(_precise(residuals, root))
         if (np.abs(error) <= allowed).all():
             for x, step in zip(states, largest_steps):
-                if abs(root[x] - start[x]) <= _CANCELLED * step:
+                if abs(root[x] - start[x]) <= _CORRECTION_NOISE * step:
                     root[x] = start[x]
             return root
         slope = _floats(_precise(slopes, root)).reshape(len(states), -1)

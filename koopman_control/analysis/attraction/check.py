@@ -13,10 +13,8 @@ import numpy as np
 
 from ...algebra.balls import Polynomial, distinct_rows, polynomial, total
 from ...arrays import FloatArray, IntArray
+from ...linalg.tolerances import CANCELLATION
 from .conditions import Condition
-
-# The allowance for rounding, as a share of the norm of all terms: some 5,000 roundings of each.
-_ROUNDING = 1e-12
 
 
 class Proof(NamedTuple):
@@ -58,5 +56,5 @@ def holds(condition: Condition, V: Polynomial, proof: Proof) -> bool:
     if not entries.all():
         return False  # no entry of G gives this monomial
     correction = np.linalg.norm((np.abs(residual.centres) + residual.radii) / np.sqrt(entries))
-    rounding = _ROUNDING * sum(np.linalg.norm(term.centres) for term in terms)
+    rounding = CANCELLATION * sum(np.linalg.norm(term.centres) for term in terms)
     return bool(np.linalg.eigvalsh(gram)[0] > correction + rounding)

@@ -216,7 +216,7 @@ def read_loop(
     notes = _assumptions(plant, policy, limits)
     guard = policy.anti_windup if isinstance(policy, Regulator) else None
     if guard is not None:
-        limits = _tightest(limits, guard.idle_range)
+        limits = guard.idle_range if limits is None else limits.within(guard.idle_range)
 
     equations = plant.equations.at(plant.p)
     drifts = drift_mask(plant)

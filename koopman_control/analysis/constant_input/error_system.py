@@ -27,6 +27,7 @@ from ...errors import DesignError
 from ...linalg.graph import blocks
 from ...linalg.perron import fastest_rate
 from ...linalg.scaling import StateScaling
+from ...linalg.tolerances import ROUNDING
 
 if TYPE_CHECKING:
     from cvxpy import Expression
@@ -34,9 +35,6 @@ if TYPE_CHECKING:
 Norm = Literal["l2", "h2"]
 # The solver's unknown and its answer go through the same formula.
 _Matrix = TypeVar("_Matrix", FloatArray, "Expression")
-
-# Rounding leaves the Gramian of a state that the outputs cannot see below this share of the most.
-_UNSEEN = 1e-14
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,8 @@ class ErrorSystem:
         evened = ErrorSystem(scaling.scale_A(self.A), scaling.scale_C(self.C), self.step, self.norm)
         energy = np.diag(evened.gramian(evened.C))
         # Paths can cancel. Such a state gets the energy that one path alone would give it.
-        energy = np.where(energy > _UNSEEN * energy.max(), energy, 1 / rates)
+        # The Gramian of a state that the outputs cannot see is only rounding.
+        energy = np.where(energy > ROUNDING * energy.max(), energy, 1 / rates)
         # P measures the output's energy for the l2 gain, and its squared peak for the other norm.
         diagonal: FloatArray = energy if self.norm == "l2" else energy * rates
         return 1 / (gains * np.sqrt(diagonal))

@@ -23,6 +23,7 @@ import scipy.linalg
 
 from ...arrays import FloatArray
 from ...errors import DesignError
+from ...linalg.tolerances import CANCELLATION
 from ..convex import import_cvxpy, ran_to_its_end
 from .error_system import ErrorSystem
 
@@ -37,8 +38,6 @@ _MARGIN = 1e-7
 _GAPS = (1e-8, 1e-3)
 # Clarabel's memory grows as the fourth power of an inequality's rows.
 _MAX_ROWS = 100
-# Directions in which the B_k vary by less than this share of the most are rounding.
-_RANK_TOLERANCE = 1e-12
 # CVXPY numbers its variables with one unguarded counter, and keeps other global state.
 _CVXPY_LOCK = threading.Lock()
 
@@ -55,7 +54,7 @@ def varying_directions(system: ErrorSystem, matrices: FloatArray) -> FloatArray:
     _, n, m = matrices.shape
     columns = matrices.mT.reshape(-1, n)
     _, sizes, directions = np.linalg.svd(columns, full_matrices=False)
-    basis: FloatArray = directions[sizes > _RANK_TOLERANCE * sizes[0]].T
+    basis: FloatArray = directions[sizes > CANCELLATION * sizes[0]].T
     rows = n + basis.shape[1] + m
     if system.discrete:
         rows += n

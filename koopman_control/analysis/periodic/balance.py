@@ -16,7 +16,7 @@ import numpy as np
 from ...arrays import ComplexArray, FloatArray
 from . import floquet, fourier
 from .forced import ForcedPlant
-from .increments import ROUNDING
+from .increments import OPERATION_ERROR
 from .waveform import NEGLIGIBLE, Orbit, Waveform
 
 #: Even the first grid then makes a Newton matrix of 550 MB.
@@ -112,7 +112,7 @@ class HarmonicBalance:
         right_terms = np.abs(slopes).max(axis=0) @ fine.swing / 2
         relative = error / (left_terms + right_terms + NEGLIGIBLE)
         is_rounding = error <= forced.noise(fine, slopes, guess)
-        return float(np.where(is_rounding, ROUNDING, relative).max())
+        return float(np.where(is_rounding, OPERATION_ERROR, relative).max())
 
     def _decay(self, x: Waveform) -> float:
         forced = self._forced

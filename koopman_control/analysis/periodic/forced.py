@@ -17,7 +17,7 @@ import scipy.linalg
 
 from ...arrays import ComplexArray, FloatArray, IntArray
 from ...systems.plant import Plant
-from .increments import ROUNDING, Increments, LevelAndChange
+from .increments import OPERATION_ERROR, Increments, LevelAndChange
 from .waveform import NEGLIGIBLE, Waveform
 
 
@@ -132,7 +132,7 @@ class ForcedPlant:
         guessed_terms = np.abs(slopes).max(axis=0) @ np.abs(guess.samples).max(axis=1)
         guessed_derivative = gains[1] * guess.swing
         sizes: FloatArray = derivative + guessed_terms + guessed_derivative
-        return evaluation + ROUNDING * sizes + NEGLIGIBLE
+        return evaluation + OPERATION_ERROR * sizes + NEGLIGIBLE
 
     def linearized(
         self, x: Waveform, inertia: float = 0.0, implicitness: float = 1.0

@@ -23,7 +23,7 @@ from ...systems.plant import Plant
 
 #: The relative error allowed to one operation. A long sum or a library function is off by a few
 #: units in the last place.
-ROUNDING = 8 * EPSILON
+OPERATION_ERROR = 8 * EPSILON
 # A level this many times the largest value is no typical value, but lies beside a pole.
 _DWARFING = 2
 
@@ -92,7 +92,7 @@ class Increments:
         errors: dict[sp.Expr, FloatArray] = {}
         # This meets the arguments in the order in which `_slopes` lists them.
         for node, size in zip(self._nodes.exprs, sizes):
-            errors[node] = ROUNDING * size
+            errors[node] = OPERATION_ERROR * size
             for argument in node.args:
                 if not argument.is_Number:
                     errors[node] = errors[node] + next(slopes) * errors[argument]

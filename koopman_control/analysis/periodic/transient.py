@@ -16,7 +16,7 @@ from . import fourier
 from .approach import NOISE_MARGIN, Stretch
 from .balance import LimitError
 from .forced import ForcedPlant
-from .increments import ROUNDING
+from .increments import OPERATION_ERROR
 from .waveform import FIRST_SAMPLES, NEGLIGIBLE
 
 #: A discrete plant is stepped one sample at a time, which takes seconds for a period this long.
@@ -118,7 +118,7 @@ class Transient:
 
         last_period = stretch(last)
         error = NOISE_MARGIN * forced.rounding(last_period.states, last_period.phases)
-        error += NOISE_MARGIN * ROUNDING * np.abs(state)
+        error += NOISE_MARGIN * OPERATION_ERROR * np.abs(state)
         # A period need not be a whole number of samples, so only the end is strobed.
         return Round(stretch(whole), last_period, state[:, None], error, count * plant.period)
 
@@ -178,8 +178,10 @@ class Transient:
         here = np.repeat(self._state[:, None], len(phases), axis=1)
         slopes = np.nan_to_num(np.abs(forced.slopes(here, phases)), posinf=0.0).max(axis=0)
         # An error in a rate adds up for a radian of the input, or for the state's time constant.
-        rate_noise = forced.rounding(here, phases) + ROUNDING * slopes @ motion
-        noise = ROUNDING * np.abs(self._state) + rate_noise / (forced.omega + np.diag(slopes))
+        rate_noise = forced.rounding(here, phases) + OPERATION_ERROR * slopes @ motion
+        noise = OPERATION_ERROR * np.abs(self._state) + rate_noise / (
+            forced.omega + np.diag(slopes)
+        )
         units: FloatArray = motion + NOISE_MARGIN * noise / _TOLERANCE + NEGLIGIBLE
         return units
 

@@ -10,18 +10,16 @@ from ...arrays import ComplexArray
 from ...errors import DesignError
 from ...linalg.controllability import KalmanDecomposition
 from ...linalg.spectra import spectrum
+from ...linalg.tolerances import CANCELLATION, ROUNDING
 from ..stabilisability import describe_fixed
 from .methods import match_poles
 
-# Some tens of roundings, as a share of the largest pole or of the unit circle.
-_NOISE = 1e-14
 # A pole this near to a fixed mode, as a share of the mode, stands for it. That is loose enough for
 # eigenvalues copied from the printed table, which has five digits.
 _COPIED = 1e-4
-# The same for a fixed mode at zero, as a share of the largest pole. It allows for a computed zero.
+# How far a copy of a fixed mode at zero may be off, as a share of the largest pole.
+# It allows for a computed zero.
 _COPIED_ZERO = 1e-9
-# A pole whose imaginary part is this share of it is a real pole that was computed as complex.
-_REAL = 1e-12
 # Two poles that were computed apart are a conjugate pair if they agree to nine digits.
 _CONJUGATE = 1e-9
 
@@ -41,12 +39,12 @@ def read_poles(poles: ArrayLike, discrete: bool) -> ComplexArray:
 def _without_noise(poles: ComplexArray, discrete: bool) -> ComplexArray:
     """Return the poles with exact zeros and exact repeats, where rounding has spoilt them."""
     least_size = 1.0 if discrete else 0.0
-    noise = _NOISE * np.abs(poles).max(initial=least_size)
+    noise = ROUNDING * np.abs(poles).max(initial=least_size)
     real = np.where(np.abs(poles.real) <= noise, 0.0, poles.real)
     imaginary = np.where(np.abs(poles.imag) <= noise, 0.0, poles.imag)
     cleaned: ComplexArray = real + 1j * imaginary
     for pole in cleaned:
-        repeats = np.abs(cleaned - pole) <= _NOISE * abs(pole)
+        repeats = np.abs(cleaned - pole) <= ROUNDING * abs(pole)
         cleaned[repeats] = pole
     return cleaned
 
@@ -86,7 +84,7 @@ def _wrong_count(given: int, split: KalmanDecomposition, labels: Sequence[str]) 
 
 
 def _in_conjugate_pairs(poles: ComplexArray) -> ComplexArray:
-    is_real = np.abs(poles.imag) <= _REAL * np.abs(poles)
+    is_real = np.abs(poles.imag) <= CANCELLATION * np.abs(poles)
     complex_poles = poles[~is_real]
     upper = np.sort_complex(complex_poles[complex_poles.imag > 0])
     mirrored = np.sort_complex(complex_poles[complex_poles.imag < 0].conj())

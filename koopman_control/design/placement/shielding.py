@@ -23,10 +23,9 @@ from ...arrays import ComplexArray, FloatArray, IntArray
 from ...linalg.controllability import KalmanDecomposition
 from ...linalg.scaling import StateScaling, smooth_balancing_scales
 from ...linalg.spectra import drift_matrix, typical_rate
+from ...linalg.tolerances import CANCELLATION
 from .standard_form import independent_inputs, standard_order, standard_scaling
 
-# A coupling is cancelled if no more than this share is left: the rounding of a least-squares solve.
-_CANCELLED = 1e-12
 # The condition number up to which eigenvectors can be told apart. They then keep ten digits.
 _DISTINCT_MODES = 1e6
 # The most gains that are fitted to the forced response. Each may cost a Sylvester equation.
@@ -102,7 +101,7 @@ def _least_squares(matrix: FloatArray, target: FloatArray) -> FloatArray:
 
 def _cancels(G: FloatArray, loop: _ForcedLoop) -> bool:
     remainder = np.abs(loop.B @ G - loop.coupling)
-    return bool((remainder <= _CANCELLED * np.abs(loop.coupling).max(axis=0)).all())
+    return bool((remainder <= CANCELLATION * np.abs(loop.coupling).max(axis=0)).all())
 
 
 def _least_forced_response(loop: _ForcedLoop, rate: float) -> FloatArray | None:

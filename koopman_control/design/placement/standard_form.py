@@ -12,10 +12,8 @@ import scipy.linalg
 
 from ...arrays import FloatArray, IntArray
 from ...linalg.scaling import StateScaling, smooth_balancing_scales
+from ...linalg.tolerances import RANK_TOLERANCE
 
-# Inputs whose directions differ by less than this act as one. Telling them apart would take gains
-# so large that they leave the closed loop only six digits.
-_SAME_INPUT = 1e-10
 # States are told apart by B, A B and A^2 B. Further powers rarely break a tie that these leave.
 _SORTING_STEPS = 3
 # Decimals of the keys, which are near 1. Rounding errors must tie, and true differences must not.
@@ -32,7 +30,8 @@ def independent_inputs(B: FloatArray) -> FloatArray:
     """Return M such that the columns of B M are independent, whatever the inputs' units."""
     units: FloatArray = np.linalg.norm(B, axis=0)
     units[units == 0] = np.inf  # an input that does nothing gets no gain
-    mix: FloatArray = scipy.linalg.orth((B / units).T, rcond=_SAME_INPUT)
+    # Inputs of nearly one direction act as one, since telling them apart would take huge gains.
+    mix: FloatArray = scipy.linalg.orth((B / units).T, rcond=RANK_TOLERANCE)
     m, rank = mix.shape
     if rank == m:
         mix = np.eye(m)  # they are independent as they stand

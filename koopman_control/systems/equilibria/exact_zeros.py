@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import BoolArray, FloatArray
+from ...linalg.tolerances import LAST_DIGITS, ROUNDING
 from ..plant import Plant
 from .residual import (
     FOUR_DIGITS,
-    ROUNDING,
     SOLVER_ERROR,
     TYPED_ERROR,
     RestResidual,
@@ -28,9 +28,6 @@ _CLEAREST = 1e-3
 # A value whose effect is below this share of an equation's terms is lost in their rounding. It is
 # `ROUNDING` with one digit to spare.
 _DROWNED = 10 * ROUNDING
-# Below this share of its natural size, a value is a few units in the last place, and is noise
-# even if the equations would let it stand.
-_LAST_DIGIT = 1e-15
 
 
 class _Zeroed(NamedTuple):
@@ -78,7 +75,7 @@ def _possibly_meant(v: FloatArray, zeroed: _Zeroed) -> BoolArray:
     without_effect = (gains * np.abs(v) <= _DROWNED * residual.terms[:, None]).all(axis=0)
     drowned = pinned_down & without_effect
 
-    above_last_digit = np.abs(v) > _LAST_DIGIT * np.minimum(zeroed.sizes, 1.0)
+    above_last_digit = np.abs(v) > LAST_DIGITS * np.minimum(zeroed.sizes, 1.0)
     meant: BoolArray = (residual.v == 0) & ~drowned & above_last_digit
     return meant
 

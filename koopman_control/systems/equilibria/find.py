@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
 from ...errors import DesignError
+from ...linalg.tolerances import ROUNDING
 from ..arguments import vector
 from ..plant import Plant
 from ..polysys import PlantLike, as_time_invariant_plant
@@ -19,7 +20,6 @@ from .drift import moving_states, with_drift
 from .exact_zeros import without_noise
 from .operating_point import OperatingPointLike, unpack_point
 from .point import Equilibrium, split_point
-from .residual import ROUNDING
 from .set_points import SetPoints
 
 #: Values for some outputs, states or inputs by name, or for all outputs in order.

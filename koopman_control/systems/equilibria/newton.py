@@ -11,7 +11,8 @@ import numpy as np
 
 from ...arrays import FloatArray
 from ...linalg.equilibration import equilibrate, least_step
-from .residual import ROUNDING, TYPED_ERROR, residual_at, unbalanced
+from ...linalg.tolerances import ROUNDING
+from .residual import TYPED_ERROR, residual_at, unbalanced
 from .set_point_equations import EXACT, SetPointEquations
 
 # Near a simple root a handful of steps suffice. The rest allow for a distant start, and each

@@ -18,12 +18,10 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import BoolArray, FloatArray
+from ...linalg.tolerances import ROUNDING
 from ...numeric.rounding import term_sizes
 from ..plant import Plant
 from .point import split_point
-
-#: The rounding error of an equation, as a share of its terms: some fifty units in the last place.
-ROUNDING = 1e-14
 
 #: The relative error of a value that was typed with seven digits.
 TYPED_ERROR = 1e-6

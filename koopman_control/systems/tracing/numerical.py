@@ -15,6 +15,7 @@ import sympy as sp
 from ...algebra.numbers import rational
 from ...arrays import BoolArray, FloatArray
 from ...errors import EquationError
+from ...linalg.tolerances import ROUNDING
 from ...numeric.black_box import BlackBox, Entry
 from ...numeric.equations import Equations
 from ..parsing.declarations import declare
@@ -25,8 +26,6 @@ from .probing import DOMAIN_ERRORS, Probe, SystemFunction, probes
 _TIME = sp.Symbol("simulation.time")
 # The times at which a system is compared with itself at zero: uneven, and from micro to mega.
 _TIMES = 0.37 * 10.0 ** np.arange(-6, 7)
-# What adding a step to a state, and taking it off again, may leave.
-_ROUNDING = 1e-14
 
 
 class _OnOneVector:
@@ -95,7 +94,7 @@ def _unread_states(box: BlackBox, points: list[Probe], discrete: bool) -> BoolAr
         after = _at(box, probe._replace(x=probe.x + move * probe.scale))
         if discrete:
             after -= move * probe.scale
-        rounding = _ROUNDING * move * (np.abs(before) + probe.scale)
+        rounding = ROUNDING * move * (np.abs(before) + probe.scale)
         return not (np.abs(after - before) <= rounding * discrete).all()
 
     if not inside:
