@@ -24,7 +24,7 @@ from .systems.polysys import polysys
 # Analysis, MPC, simulation and export load on first use, which keeps the import quick.
 if _typing.TYPE_CHECKING:
     from .analysis.attraction.attraction import region_of_attraction
-    from .analysis.attraction.region import RegionOfAttraction
+    from .analysis.attraction.proved_region import RegionOfAttraction
     from .analysis.constant_input.best_lti import LTIApproximation, best_lti
     from .analysis.family import ResponseFamily, frozen_response, linearized_response
     from .analysis.margins.loop_transfer import loop_transfer
@@ -41,7 +41,7 @@ if _typing.TYPE_CHECKING:
 else:
     _MODULE_OF = {
         "region_of_attraction": ".analysis.attraction.attraction",
-        "RegionOfAttraction": ".analysis.attraction.region",
+        "RegionOfAttraction": ".analysis.attraction.proved_region",
         "LTIApproximation": ".analysis.constant_input.best_lti",
         "best_lti": ".analysis.constant_input.best_lti",
         "ResponseFamily": ".analysis.family",

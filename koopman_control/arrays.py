@@ -3,6 +3,8 @@
 A signal is a vector for one point, or a matrix with a column for each of several points.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,3 +23,15 @@ def per_point(values: FloatArray, like: FloatArray) -> FloatArray:
     if like.ndim <= 2:
         return values if like.ndim == 1 else values[:, None]
     return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+class Matrices(NamedTuple):
+    """x' = A x + B u and y = C x + D u."""
+
+    A: FloatArray
+    B: FloatArray
+    C: FloatArray
+    D: FloatArray
+
+    def are_finite(self) -> bool:
+        return all(np.isfinite(matrix).all() for matrix in self)

@@ -8,7 +8,7 @@ A plain SymPy symbol is complex, so SymPy's own `Abs` or `atan2` turn into real 
 when they are differentiated or substituted into. These classes take their arguments as real.
 `from_sympy` and `to_sympy` convert at the package's boundary.
 
-At a kink, a derivative is the mean of its two sides, since sign(0) = 0. `numeric/kinks.py` tells
+At a kink, a derivative is the mean of its two sides, since sign(0) = 0. `numeric/rounding.py` tells
 whether that matters.
 """
 

@@ -26,8 +26,7 @@ import sympy as sp
 from sympy.polys.domains import Domain
 from sympy.polys.rings import PolyElement, PolyRing
 
-from .fields import Field, Rationals, Surds
-from .polynomials import Coefficient, Key, Poly, accumulate
+from .polynomials import Coefficient, Field, Key, Poly, Rationals, Surds, accumulate
 
 # Each square root can double the length of every coefficient, and so make a product four times
 # dearer. With more than these, the roots stay constants, and their squares do not cancel.

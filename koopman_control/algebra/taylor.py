@@ -1,12 +1,8 @@
-"""Taylor's theorem with its exact remainder, which factors a smooth term without division.
+"""Derivatives, Taylor's remainder, and the features that scheduled matrices are made of.
 
-This is the integral form of the remainder, in multi-index notation. For an order k,
-
-    r(v) = (terms of degree below k) + sum over |a| = k of m_a(v) v^a,
-    m_a(v) = integral over s in [0, 1] of k (1 - s)^(k - 1) (D^a r)(s v) / a!.
-
-The weight k (1 - s)^(k - 1) integrates to 1. So m_a is a mean of a Taylor coefficient along
-the ray from the origin to v, and it is finite at v = 0.
+A scheduled matrix must be finite wherever the plant is smooth, so a term such as sin(x) cannot be
+factored by dividing it by x. Taylor's remainder factors it without division. A `Feature` is then
+a monomial, times a function, times such a remainder.
 """
 
 import itertools
@@ -17,9 +13,53 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from .derivatives import partial_derivative
 from .functions import rebuilt
 from .polynomials import Key, lowered, monomials
+
+# --------------------------------------------------------------------------------------------------
+# Partial derivatives, by the sum, product and chain rules on each distinct part once.
+#
+# The result is that of SymPy's `diff`, which walks through a shared part each time that it occurs.
+
+# The equations of one plant share most of their parts. The limit bounds the memory.
+_CACHED_PARTS = 50_000
+
+
+@lru_cache(maxsize=_CACHED_PARTS)
+def partial_derivative(expr: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    if not expr.args:
+        return sp.S.One if expr == variable else sp.S.Zero
+    terms = []
+    for i, argument in enumerate(expr.args):
+        slope = partial_derivative(argument, variable)
+        if slope != 0:
+            terms.append(_through(expr, i, slope))
+    return sp.Add(*terms)
+
+
+def _through(expr: sp.Expr, i: int, slope: sp.Expr) -> sp.Expr:
+    """Return how an operation changes, if its argument i changes with this slope."""
+    if expr.is_Add:
+        return slope
+    if expr.is_Mul:
+        return sp.Mul(*expr.args[:i], slope, *expr.args[i + 1 :])
+    if expr.is_Pow and i == 0:
+        return sp.Mul(expr.exp, expr.base ** (expr.exp - 1), slope)
+    if expr.is_Pow:
+        return sp.Mul(expr, sp.log(expr.base), slope)
+    return expr.fdiff(i + 1) * slope
+
+
+# --------------------------------------------------------------------------------------------------
+# Taylor's theorem with its exact remainder, which factors a smooth term without division.
+#
+# This is the integral form of the remainder, in multi-index notation. For an order k,
+#
+#     r(v) = (terms of degree below k) + sum over |a| = k of m_a(v) v^a,
+#     m_a(v) = integral over s in [0, 1] of k (1 - s)^(k - 1) (D^a r)(s v) / a!.
+#
+# The weight k (1 - s)^(k - 1) integrates to 1. So m_a is a mean of a Taylor coefficient along
+# the ray from the origin to v, and it is finite at v = 0.
 
 # Each derivative is taken from the one below it, so those are kept. The limit trades memory in a
 # long-lived process against differentiating again.
@@ -103,3 +143,41 @@ def secants(expr: sp.Expr, variables: tuple[sp.Symbol, ...]) -> dict[Remainder, 
                 remainder = Remainder(partly_on, (variable,), (1,))
                 weights[remainder] = weights.get(remainder, 0) + sp.Rational(1, len(orders))
     return weights
+
+
+# --------------------------------------------------------------------------------------------------
+# The functions of (x, u) that the entries of a scheduled matrix are sums of.
+
+
+class Feature(NamedTuple):
+    """A function of (x, u): a monomial, times a smooth function, times a Taylor remainder.
+
+    `powers` has an exponent for each state, then for each input.
+    """
+
+    powers: Key
+    function: sp.Expr = sp.S.One
+    remainder: Remainder | None = None
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.function == 1 and self.remainder is None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.is_polynomial and not any(self.powers)
+
+    def symbolic(self, variables: Sequence[sp.Symbol]) -> sp.Expr:
+        """Return the feature as an expression."""
+        expr = power_product(variables, self.powers) * self.function
+        if self.remainder is None:
+            return expr
+        return expr * self.remainder.symbolic()
+
+    def symbols(self, variables: Sequence[sp.Symbol]) -> set[sp.Symbol]:
+        """Return those of the variables that the feature depends on."""
+        found = {variable for variable, power in zip(variables, self.powers) if power}
+        found |= self.function.free_symbols
+        if self.remainder is not None:
+            found |= self.remainder.expr.free_symbols
+        return found.intersection(variables)  # without the parameters

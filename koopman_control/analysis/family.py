@@ -5,24 +5,154 @@ minimal part, G(s) = C (s I - A)^-1 B + D, so that no hidden pole spoils it.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray
-from ..models.conditions import Conditions, ConditionsLike, read_conditions
-from ..models.equilibria import are_equilibria
+from ..algebra.printing import numbers
+from ..arrays import ComplexArray, FloatArray
+from ..errors import LiftingError
+from ..linalg.spectra import growth, spectrum
+from ..models.minimal import hidden_modes, minimal_part, wired_states
 from ..models.model import KoopmanModel, numeric_model
+from ..models.numeric_model import NumericModel
 from ..numeric.memory import require_memory
 from ..plotting.canvas import AxesLike
 from ..plotting.frequency import family_plot
 from ..systems.arguments import channel, frequencies
-from ..systems.plant import Plant
-from ..systems.units import frequency_unit
-from .family_member import FEWER, Member, ResponseKind, member_at
-from .frequency_grid import default_frequencies
+from ..systems.equilibria.operating_point import are_equilibria
+from ..systems.equilibria.residual import clean_jacobian, zero_tiny_entries
+from ..systems.plant import Plant, frequency_unit
+from .conditions import Conditions, ConditionsLike, read_conditions
+
+# --------------------------------------------------------------------------------------------------
+# The default frequencies of a response: a range around the poles, with their resonances.
+
+# The default frequencies: this many give a smooth curve over several decades.
+_FREQUENCIES = 300
+# They reach a decade past the poles on each side, where the curves have met their asymptotes.
+_MARGIN = 10
+# They span at least two decades, also where the Nyquist frequency cuts them short.
+_LEAST_SPAN = 100
+# They stop just short of that frequency, at which python-control warns.
+_NYQUIST_SHARE = 0.999
+# A pole this much slower than the fastest counts as an integrator, and does not widen the range.
+_INTEGRATOR_SHARE = 1e-6
+# A pole whose frequency is this many times its decay rate (damping under 0.1) has a peak
+# that the grid could miss.
+_SHARP_PEAK = 10
+# Resonances that are closer than this, relative to their frequency, are one.
+_SAME_PEAK = 1e-9
+# Each peak adds a frequency to every response, so a large family keeps only about this many.
+_MOST_PEAKS = 500
+
+
+def _default_frequencies(poles: ComplexArray, plant: Plant) -> FloatArray:
+    """Return a range around the poles, with the sharp resonances among its points."""
+    if plant.discrete:
+        poles = np.log(poles[poles != 0]) / plant.period  # z = exp(s dt)
+    rates = np.abs(poles)
+    if rates.any():
+        rates = rates[rates > _INTEGRATOR_SHARE * rates.max()]
+    else:
+        rates = np.array([1 / plant.period if plant.discrete else 1.0])
+
+    highest = _NYQUIST_SHARE * np.pi / plant.period if plant.discrete else _MARGIN * rates.max()
+    lowest = min(rates.min() / _MARGIN, highest / _LEAST_SPAN)
+    return np.union1d(np.geomspace(lowest, highest, _FREQUENCIES), _resonances(poles, highest))
+
+
+def _resonances(poles: ComplexArray, highest: float) -> FloatArray:
+    """Return the frequencies of the lightly damped poles. An undamped one has no finite peak."""
+    is_sharp = (poles.imag > _SHARP_PEAK * np.abs(poles.real)) & (poles.real != 0)
+    peaks: FloatArray = np.unique(poles.imag[is_sharp & (poles.imag < highest)])
+    peaks = peaks[np.diff(peaks, prepend=0) > _SAME_PEAK * peaks]
+    stride = 1 + len(peaks) // _MOST_PEAKS
+    return peaks[::stride]
+
+
+# --------------------------------------------------------------------------------------------------
+# One member of a family of responses: the minimal part at a condition, and its stability.
+
+ResponseKind = Literal["frozen", "linearized"]
+
+# The reduction and the response are dense, so each condition costs the cube of its states. At
+# twice this size, a single condition takes a minute or more.
+MAX_WIRED_STATES = 1000
+# A quick verdict on stability must survive this relative error in A, which is far beyond rounding.
+_DOUBTFUL_ERROR = 1e-8
+_FEWER = "Use fewer conditions or frequencies, or a smaller lifting."
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """The minimal part at one condition."""
+
+    system: ct.StateSpace
+    hides_lasting_mode: bool
+
+    @cached_property
+    def poles(self) -> ComplexArray:
+        return np.asarray(spectrum(self.system.A), dtype=complex)
+
+    def is_stable(self, discrete: bool) -> bool:
+        if self.hides_lasting_mode:
+            return False
+        verdict = _clear_stability(self.system.A, discrete)
+        if verdict is not None:
+            return verdict
+        return bool((growth(self.poles, discrete) < 0).all())
+
+
+def _clear_stability(A: FloatArray, discrete: bool) -> bool | None:
+    """Tell from plain eigenvalues whether A is stable, or return None if rounding leaves a doubt.
+
+    This is far quicker than `spectrum`, which a family of thousands feels when it is printed. An
+    error E in A moves an eigenvalue by at most |E| times the condition number of the eigenvectors.
+    """
+    if not len(A):
+        return True
+    values, vectors = np.linalg.eig(A)
+    excess = np.abs(values).max() - 1 if discrete else values.real.max()
+    if abs(excess) / np.linalg.cond(vectors) > _DOUBTFUL_ERROR * np.linalg.norm(A, 1):
+        return bool(excess < 0)
+    return None
+
+
+def _member_at(
+    numeric: NumericModel, kind: ResponseKind, conditions: Conditions, index: int
+) -> Member:
+    """Return the minimal part at one of the conditions."""
+    plant = numeric.plant
+    x, u = zero_tiny_entries(plant, conditions.states[index], conditions.inputs[index])
+    jacobian = clean_jacobian(plant, x, u)
+    matrices = numeric.frozen(x, u) if kind == "frozen" else jacobian
+    if not matrices.are_finite():
+        raise ValueError(f"the plant is not smooth at x = {numbers(x)}. Leave that point out.")
+
+    # The remaining systems are likely to be as large as this one, so refuse them before the work.
+    wired = wired_states(matrices)
+    size = len(wired)
+    left = len(conditions.states) - index
+    require_memory(left * size**2, f"{left:,} systems with up to {size:,} states", _FEWER)
+    if kind == "frozen" and size > MAX_WIRED_STATES:
+        raise LiftingError(
+            f"at x = {numbers(x)}, {size:,} observables lie between the inputs and the outputs, "
+            f"past the limit of {MAX_WIRED_STATES:,} for a frequency response. Use "
+            "linearized_response, or a smaller lifting."
+        )
+
+    hidden = hidden_modes(plant, x, u, jacobian._replace(B=matrices.B[: plant.n]))
+    system = minimal_part(numeric, matrices, wired, f"{kind}{index}")
+    return Member(system, hides_lasting_mode=bool(hidden))
+
+
+# --------------------------------------------------------------------------------------------------
+# Frequency responses along a set of operating conditions.
 
 # A point of a response is held as two complex and two real numbers, and unwrapping takes four.
 _FLOATS_PER_VALUE = 10
@@ -164,16 +294,16 @@ def _build_family(
     if not plant.m:
         raise ValueError(f"{plant.name} has no inputs, so it has no frequency response.")
     members = [
-        member_at(numeric, kind, conditions, index) for index in range(len(conditions.states))
+        _member_at(numeric, kind, conditions, index) for index in range(len(conditions.states))
     ]
 
     if omega is None:
         poles = np.concatenate([member.poles for member in members])
-        grid = default_frequencies(poles, plant)
+        grid = _default_frequencies(poles, plant)
     else:
         grid = np.sort(frequencies(omega))
     values = len(members) * len(plant.outputs) * plant.m * len(grid)
-    require_memory(_FLOATS_PER_VALUE * values, f"{len(members):,} responses", FEWER)
+    require_memory(_FLOATS_PER_VALUE * values, f"{len(members):,} responses", _FEWER)
     return ResponseFamily(plant, kind, conditions, members, grid)
 
 

@@ -19,8 +19,7 @@ from numpy.typing import ArrayLike
 from ..algebra.printing import numbers
 from ..arrays import ComplexArray, FloatArray, per_point
 from ..models.centred import CentredModel
-from ..models.domain import linear_error_note
-from ..models.numeric_model import NumericModel
+from ..models.numeric_model import NumericModel, linear_error_note
 from ..systems.arguments import vector
 from ..systems.equilibria.point import Point
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from ..errors import DesignError
-from ..linalg.equilibration import equilibrated_rank
+from ..linalg.scaling import equilibrated_rank
 from ..systems.equilibria.drift import with_drift
 from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints

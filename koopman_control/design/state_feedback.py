@@ -11,9 +11,8 @@ from ..controllers.feedback import Feedback, LiftedGain
 from ..controllers.regulator import Regulator
 from ..errors import DesignError
 from ..linalg.spectra import growth, spectrum
-from ..models.domain import restricting_term, while_defined
 from ..models.model import KoopmanModel, numeric_model
-from ..models.numeric_model import NumericModel
+from ..models.numeric_model import NumericModel, restricting_term, while_defined
 from ..notices import warn_user
 from ..systems.arguments import real_array
 from ..systems.equilibria.operating_point import OperatingPointLike, read_point, require_no_kink

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import FloatArray
-from ..linalg.equilibration import equilibrate
+from ..linalg.scaling import equilibrate
 from ..numeric.graphs import Graph, function, plant_function
 from ..systems.equilibria.continuation import STEP_COUNTS
 from ..systems.equilibria.newton import MOST_STEPS, balanced_units

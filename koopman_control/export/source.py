@@ -13,7 +13,7 @@ from ..controllers.regulator import Regulator
 from ..design.mpc.on_estimates import PlansOnEstimates
 from ..design.mpc.policy import PredictivePolicy
 from ..errors import DesignError
-from ..systems.units import TIME, with_unit
+from ..systems.plant import TIME, with_unit
 from .dynamics import Parts, surrounding_kernels
 from .kernels import write_kernels
 from .predictive import add_predictive

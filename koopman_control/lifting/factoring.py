@@ -21,16 +21,16 @@ import numpy as np
 import sympy as sp
 
 from ..algebra import taylor
-from ..algebra.features import Feature
 from ..algebra.functions import is_piecewise, subexpressions
 from ..algebra.polynomials import Coefficient, Key, Poly, lowered, monomials, scaled
 from ..algebra.ring import Ring
+from ..algebra.taylor import Feature
 from ..arrays import FloatArray, IntArray
 from ..numeric.compiled import Compiled
 from ..numeric.equations import Equations
-from .basis import Basis, Coordinates
+from .closure import Basis, Coordinates
+from .operator import is_singular, unforced
 from .term_matrix import TermMatrix
-from .unforced import is_singular, unforced
 
 
 class _Factors(NamedTuple):

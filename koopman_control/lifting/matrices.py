@@ -15,16 +15,76 @@ from typing import Literal, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..algebra.polynomials import Key, Poly
+from ..algebra.polynomials import Key, Poly, accumulate
 from ..algebra.ring import Ring
+from ..algebra.taylor import Feature
 from ..arrays import BoolArray, FloatArray
 from ..numeric.equations import Equations
 from . import factoring
-from .basis import Basis, basis_of
-from .closure import budget_for
-from .input_gains import input_gains
+from .closure import Basis, Coordinates, basis_of, budget_for
 from .operator import Closes, Dynamics
 from .term_matrix import TermMatrix
+
+# --------------------------------------------------------------------------------------------------
+# The bilinear form z' = A z + sum of (N_i z + b_i) u_i, where a basis has one.
+
+
+def _input_gains(
+    images: Sequence[Poly], basis: Basis, equations: Equations
+) -> list[TermMatrix] | None:
+    """Return [N_i, b_i] for each input, or None if the forced images are not of that form."""
+    ring = basis.ring
+    m = ring.ninputs
+    size = len(basis)
+    gains = [TermMatrix((size, size + 1), ring, equations) for _ in range(m)]
+    constant_feature = Feature((0,) * len(equations.variables))
+    split_one = basis.split_monomial(ring.lifted_one)
+    for row, image in enumerate(images):
+        for component, part in ring.components(image).items():
+            input_powers = ring.input_powers(component)
+            if not any(input_powers):
+                continue  # this part belongs to A
+            is_one_input = sum(input_powers) == 1 and any(input_powers[:m])
+            if not is_one_input:
+                return None
+            entries = _affine_coordinates(part, basis, split_one)
+            if entries is None:
+                return None
+            constant = ring.monomial(component[m:], ring.nlifted + m)
+            gains[input_powers.index(1)].add(row, entries, constant_feature, constant)
+    return gains
+
+
+def _affine_coordinates(
+    poly: Poly, basis: Basis, split_one: tuple[Coordinates, Poly]
+) -> Coordinates | None:
+    """Return the coordinates of `poly` in (z, 1), or None if it has none.
+
+    `split_one` is what `basis.split` gives for the constant 1.
+    """
+    ring = basis.ring
+    offset = len(basis)  # the index of the 1 in (z, 1)
+    varying = dict(poly)
+    constant = varying.pop(ring.lifted_one, ring.domain.zero)
+    coordinates, rest = basis.split(varying)
+    coordinates[offset] = constant
+
+    # With an observable such as x^2 + 1, x^2 is outside the span, yet it is that observable less
+    # 1. In such a case the rest is a multiple of the rest that 1 leaves.
+    coordinates_of_one, rest_of_one = split_one
+    if rest and rest_of_one:
+        key = next(iter(rest_of_one))
+        multiple = rest.get(key, ring.domain.zero) * ring.field.reciprocal(rest_of_one[key])
+        accumulate(rest, rest_of_one, -multiple)
+        accumulate(coordinates, coordinates_of_one, -multiple)
+        accumulate(coordinates, {offset: ring.domain.one}, multiple)
+    if rest:
+        return None
+    return coordinates
+
+
+# --------------------------------------------------------------------------------------------------
+# The exact matrices of a plant on a given basis of observables z = phi(x).
 
 Kind = Literal["lti", "bilinear", "lpv", "quasi-lpv"]
 
@@ -174,7 +234,7 @@ class Lifting:
         """For each input, [N_i, b_i] with column i of B = N_i z + b_i; None if there are none."""
         if not self.ring.ninputs:
             return []
-        return input_gains(self._forced_images, self.basis, self.equations)
+        return _input_gains(self._forced_images, self.basis, self.equations)
 
     @cached_property
     def kind(self) -> Kind:

@@ -7,6 +7,9 @@ K is linear, so it is enough to know the image of each monomial.
 
 Source: L. C. Iacob, M. Schoukens and R. Tóth, "Finite Dimensional Koopman Form of Polynomial
 Nonlinear Systems", 2023, for continuous time.
+
+Three things that the operator needs come first: a limit on its work, the unforced part of an
+equation, and the sines and exponentials that it treats as variables.
 """
 
 import math
@@ -27,11 +30,122 @@ from ..algebra.polynomials import (
     last_variable,
     lowered,
 )
-from ..algebra.ring import Ring, atoms, ring_of
+from ..algebra.ring import Ring, as_power, atoms, is_compound, ring_of
+from ..algebra.taylor import partial_derivative
+from ..errors import LiftingError
 from ..numeric.equations import Equations
-from .budget import Budget
-from .exponentials import after_one_step, exponentials
-from .unforced import all_unforced
+
+# --------------------------------------------------------------------------------------------------
+# A limit on exact algebra, so that a lifting that is too large is refused and does not hang.
+
+#: The work that any lifting may take. It trades the size of the liftings that we find against
+#: the wait for a refusal, which is then a matter of seconds.
+MAX_PRODUCTS = 5_000_000
+
+
+class Budget:
+    """A count of term products, so that a limit does not depend on the machine's speed."""
+
+    limit: int
+    left: int
+
+    def __init__(self, products: int = MAX_PRODUCTS) -> None:
+        self.limit = products
+        self.left = products
+
+    def spend(self, products: int) -> None:
+        """Count this work, and raise `LiftingError` if it is too much."""
+        self.left -= products
+        if self.left < 0:
+            raise LiftingError(
+                f"expanding this lifting takes more than {self.limit:,} term products. "
+                "Leave out minimal=True, or ask for a small model, such as lift(plant, degree=2)."
+            )
+
+
+# --------------------------------------------------------------------------------------------------
+# The unforced part of an equation: the part that A takes, which leaves the rest to B u.
+#
+# It is the equation at zero input. A term such as exp(-E/u) or sqrt(u) has no value or no slope
+# there, and is *singular*. It counts at the nominal input, or as zero where none is given.
+
+# Each term of a lifting asks again about the same few atoms.
+_CACHED_ATOMS = 1024
+
+
+def is_undefined(expr: sp.Expr) -> bool:
+    return bool(expr.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds))
+
+
+@lru_cache(maxsize=_CACHED_ATOMS)
+def is_singular(atom: sp.Expr, inputs: tuple[sp.Symbol, ...]) -> bool:
+    if atom.is_Symbol or not atom.has(*inputs):
+        return False
+    zero_input = dict.fromkeys(inputs, sp.S.Zero)
+    slopes = [partial_derivative(atom, u) for u in inputs]
+    return any(is_undefined(expr.xreplace(zero_input)) for expr in [atom, *slopes])
+
+
+def singular_terms(equations: Equations) -> list[sp.Expr]:
+    found = atoms(equations.rhs + equations.outputs)
+    return [atom for atom in found if is_singular(atom, equations.inputs)]
+
+
+def unforced(expr: sp.Expr, equations: Equations) -> sp.Expr:
+    inputs = equations.inputs
+    if not expr.has(*inputs):
+        return expr
+    if is_compound(expr):
+        return expr.func(*[unforced(argument, equations) for argument in expr.args])
+    atom, _ = as_power(expr)
+    if not is_singular(atom, inputs):
+        return expr.xreplace(dict.fromkeys(inputs, sp.S.Zero))
+    if not equations.nominal_input:
+        return sp.S.Zero
+    return expr.xreplace(dict(zip(inputs, equations.nominal_input)))
+
+
+def _all_unforced(exprs: Sequence[sp.Expr], equations: Equations) -> list[sp.Expr]:
+    return [unforced(expr, equations) for expr in exprs]
+
+
+# --------------------------------------------------------------------------------------------------
+# Sines and exponentials as lifted variables.
+#
+# Where an angle a moves at a rate that is free of the states, sin(a) and cos(a) obey a linear
+# equation, and so does exp(a). In discrete time the addition theorems give that equation:
+#
+#     sin(a + s) = sin(a) cos(s) + cos(a) sin(s),        exp(a + s) = exp(a) exp(s).
+
+# Each function, with the one that its derivative holds.
+_PARTNERS = {sp.sin: sp.cos, sp.cos: sp.sin, sp.sinh: sp.cosh, sp.cosh: sp.sinh, sp.exp: sp.exp}
+
+
+def exponentials(exprs: Sequence[sp.Expr], states: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    """Return the sines and exponentials of the states in some expressions, with their partners."""
+    found = []
+    for atom in atoms(exprs):
+        if atom.func in _PARTNERS and atom.has(*states):
+            found += [atom, _PARTNERS[atom.func](*atom.args)]
+        elif atom.is_Pow and atom.exp.has(*states) and not atom.base.has(*states):
+            found.append(atom)
+    return found
+
+
+def _after_one_step(atom: sp.Expr, next_states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """Return the next value of one of the `exponentials`: in itself and its partner, if it can."""
+    angle = atom.args[-1]  # of a power, the exponent
+    step = sp.expand(angle.xreplace(next_states) - angle)
+    if step.has(*next_states):
+        return atom.xreplace(next_states)
+    if atom.func is sp.exp or atom.is_Pow:
+        return atom * atom.base**step
+    even, odd = (sp.cos, sp.sin) if atom.func in (sp.sin, sp.cos) else (sp.cosh, sp.sinh)
+    return atom * even(step) + atom.fdiff() * odd(step)
+
+
+# --------------------------------------------------------------------------------------------------
+# The Koopman operator K of a plant x' = f(x, u), on polynomials g in the lifted variables.
 
 #: The equations whose sines and exponentials are lifted: none, the unforced ones, or the whole.
 Closes = Literal["nothing", "drift", "forced"]
@@ -199,7 +313,7 @@ def _rules(
     of_states = dict(zip(equations.states, equations.rhs))
     closing = []
     if closes != "nothing":
-        rhs = equations.rhs if closes == "forced" else all_unforced(equations.rhs, equations)
+        rhs = equations.rhs if closes == "forced" else _all_unforced(equations.rhs, equations)
         closing = exponentials([*rhs, *observed], equations.states)
     rules = dict(of_states)
     for atom in atoms([*observed, *closing]):
@@ -210,7 +324,7 @@ def _rules(
         if not equations.discrete:
             rules[atom] = sp.Add(*[atom.diff(x) * rate for x, rate in of_states.items()])
         elif atom in closing:
-            rules[atom] = after_one_step(atom, of_states)
+            rules[atom] = _after_one_step(atom, of_states)
         else:
             rules[atom] = atom.xreplace(of_states)
     return rules
@@ -268,9 +382,9 @@ class Dynamics:
         closes: Closes = "nothing",
     ) -> None:
         inputs = equations.inputs
-        unforced_outputs = all_unforced(equations.outputs, equations)
+        unforced_outputs = _all_unforced(equations.outputs, equations)
         forced = _rules(equations, [*unforced_outputs, *observables], closes)
-        drift = dict(zip(forced, all_unforced(list(forced.values()), equations)))
+        drift = dict(zip(forced, _all_unforced(list(forced.values()), equations)))
         exprs = [*forced, *forced.values(), *drift.values()]
         exprs += [*equations.outputs, *unforced_outputs, *observables]
         ring = ring_of(equations.states, inputs, exprs, surds=surds)

@@ -21,8 +21,7 @@ from operator import mul
 
 import sympy as sp
 
-from ..algebra.fields import Field
-from ..algebra.polynomials import Coefficient, Key, Poly, last_variable, lowered
+from ..algebra.polynomials import Coefficient, Field, Key, Poly, last_variable, lowered
 from ..algebra.ring import Ring
 from .operator import Operator
 

@@ -8,22 +8,141 @@ succeeds, with an A that depends on the state. `bilinear` extends a lifting to c
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
+from scipy.sparse import csgraph, csr_array
 
-from ..algebra.polynomials import Key, monomials
-from ..arrays import FloatArray
+from ..algebra.polynomials import Key, monomials, rational
+from ..algebra.printing import text
+from ..algebra.ring import atoms
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..errors import LiftingError
 from ..numeric.equations import Equations
-from .basis import Basis, basis_of
-from .budget import MAX_PRODUCTS
-from .closure import check_size, monomial_closure
-from .exponentials import exponentials
+from .closure import Basis, basis_of, check_size, monomial_closure, span_closure
 from .matrices import Lifting
-from .obstacles import Obstacle, find_obstacle
-from .operator import Closes, Dynamics, Operator
-from .recurrence import MAX_SPAN
-from .spans import closed_span, dynamics_at, may_close
+from .operator import MAX_PRODUCTS, Budget, Closes, Dynamics, Operator, exponentials
+from .recurrence import MAX_SPAN, span_looks_finite
+
+# --------------------------------------------------------------------------------------------------
+# Which state drives which, and whether that guarantees a finite lifting.
+#
+# Draw an arrow from x_j to x_i if the equation of x_i holds x_j. If the plant is polynomial, and
+# every term on a cycle of arrows is linear, then the states fall into linear blocks, each driven
+# by polynomials in the earlier blocks. The closure by monomials then ends.
+#
+# For blocks of one state this is Theorem 1 of L. C. Iacob, M. Schoukens and R. Tóth, "Finite
+# Dimensional Koopman Form of Polynomial Nonlinear Systems", 2023. The condition is sufficient and
+# not necessary, so a plant with an obstacle may still have a closed span.
+
+
+class Obstacle(NamedTuple):
+    """A term that puts the plant outside the block-triangular class."""
+
+    equation: str
+    term: str
+    cycle: tuple[str, ...]
+    polynomial: bool
+
+    def __str__(self) -> str:
+        place = f"the term {self.term} in the equation of {self.equation}"
+        cycle = f"the dependency cycle {' -> '.join(self.cycle)}"
+        if self.polynomial:
+            return f"{place} is nonlinear on {cycle}"
+        if self.cycle:
+            return f"{place} is not a polynomial, and lies on {cycle}"
+        return f"{place} is not a polynomial"
+
+
+def _arrows(operator: Operator) -> BoolArray:
+    """Return a matrix whose entry (j, i) says that lifted variable j drives i."""
+    ring = operator.ring
+    arrows = np.zeros((ring.nlifted, ring.nlifted), dtype=bool)
+    for i, rule in operator.rules.items():
+        for key in rule:
+            arrows[:, i] |= np.array(key[: ring.nlifted]) > 0
+    states = ring.generators[: ring.nstates]
+    for i in operator.without_rule:  # such an atom is driven by the states in it
+        arrows[: ring.nstates, i] = [ring.generators[i].has(state) for state in states]
+    return arrows
+
+
+def _cycle(operator: Operator, predecessors: IntArray, start: int, last: int) -> tuple[str, ...]:
+    """Name the variables on the shortest path from `start` to `last`, then `start` again."""
+    backwards = [last]
+    while backwards[-1] != start:
+        backwards.append(predecessors[start, backwards[-1]])
+    cycle = [*reversed(backwards), start]
+    return tuple(text(operator.ring.generators[i]) for i in cycle if i in operator.rules)
+
+
+def _find_obstacle(operator: Operator) -> Obstacle | None:
+    """Return a term that makes the Jacobian vary inside a cycle or is no polynomial, if any."""
+    ring = operator.ring
+    # Entry (i, j) is the variable before j on a path from i, and is negative if there is no path.
+    _, predecessors = csgraph.shortest_path(csr_array(_arrows(operator)), return_predecessors=True)
+    for i, rule in operator.rules.items():
+        for key, coefficient in rule.items():
+            factors = [j for j in range(ring.nlifted) if key[j]]
+            without_rule = [j for j in factors if j not in operator.rules]
+            suspects = without_rule or factors
+            fed_back = [j for j in suspects if j == i or predecessors[i, j] >= 0]
+            is_nonlinear = sum(key[: ring.nlifted]) > 1
+            if without_rule or (fed_back and is_nonlinear):
+                return Obstacle(
+                    equation=text(ring.generators[i]),
+                    term=text(ring.expr({key: coefficient})),
+                    cycle=_cycle(operator, predecessors, i, fed_back[0]) if fed_back else (),
+                    polynomial=not without_rule,
+                )
+    return None
+
+
+# --------------------------------------------------------------------------------------------------
+# The search for a closed span of polynomials, for all parameter values or for given ones.
+
+
+def _dynamics_at(
+    equations: Equations, p: FloatArray, observables: Sequence[sp.Expr], closes: Closes = "nothing"
+) -> Dynamics:
+    """Put numbers for the parameters, and fractions, right to rounding, for what is irrational.
+
+    Square roots stay exact.
+    """
+    fixed = equations.at(p)
+    fractions = {}
+    for atom in atoms(fixed.rhs + fixed.outputs):
+        is_square_root = atom.is_Pow and atom.exp == sp.S.Half
+        if atom.is_number and not is_square_root:
+            fractions[atom] = _as_fraction(atom)
+    return Dynamics(fixed.substitute(fractions), observables, surds=True, closes=closes)
+
+
+def _as_fraction(number: sp.Expr) -> sp.Rational:
+    if number.func not in (sp.sin, sp.cos):
+        return rational(float(number))
+    # The half-angle formulas give a rational point of the circle, so a rotation stays one.
+    tangent = rational(math.tan(number.args[0] / 2))
+    if number.func is sp.sin:
+        return 2 * tangent / (1 + tangent**2)
+    return (1 - tangent**2) / (1 + tangent**2)
+
+
+def _may_close(dynamics: Dynamics, operator: Operator) -> bool:
+    """Tell, by a quick test, whether the exact search is worth starting."""
+    return operator.is_polynomial and span_looks_finite(operator, dynamics.seeds)
+
+
+def _closed_span(
+    dynamics: Dynamics, operator: Operator, limit: int, products: int = MAX_PRODUCTS
+) -> Basis:
+    """Return the smallest closed span, or raise `LiftingError` past either limit."""
+    return span_closure(operator, dynamics.given, dynamics.output_parts, limit, Budget(products))
+
+
+# --------------------------------------------------------------------------------------------------
+# Choose the observables of a plant: by monomials, by a span, or up to a degree.
 
 # A span that holds for all parameter values is worth some more observables than one for the
 # present values: this many times as many, and a few besides. The bound also ends the search
@@ -131,21 +250,21 @@ def constant(
     Its observables are free of the parameters where that is possible, and else it is pinned.
     """
     dynamics = Dynamics(equations, observables, closes=closes)
-    obstacle = find_obstacle(dynamics.drift)
+    obstacle = _find_obstacle(dynamics.drift)
     if obstacle is None:
         return by_monomials(dynamics, dynamics.drift, p, limit)
 
     general = Dynamics(equations, observables, surds=True, closes=closes)
-    closes_in_general = may_close(general, general.drift)
+    closes_in_general = _may_close(general, general.drift)
     # That test takes a sine and a cosine as unrelated, so it cannot see a rotation.
     may_rotate = any(atom.func is sp.cos for atom in general.ring.constants)
     if not closes_in_general and not may_rotate:
         raise _no_constant_lifting(dynamics, obstacle)
-    at_values = dynamics_at(equations, p, observables, closes)
-    if not closes_in_general and not may_close(at_values, at_values.drift):
+    at_values = _dynamics_at(equations, p, observables, closes)
+    if not closes_in_general and not _may_close(at_values, at_values.drift):
         raise _no_constant_lifting(dynamics, obstacle)
 
-    basis = closed_span(at_values, at_values.drift, limit)
+    basis = _closed_span(at_values, at_values.drift, limit)
     if not equations.params:
         return Lifting(at_values, basis, p, note=_BY_SPAN)
     if closes_in_general:
@@ -164,12 +283,12 @@ def minimal(
     closes: Closes = "nothing",
 ) -> Lifting:
     """Find the smallest lifting with a constant A at these parameter values."""
-    at_values = dynamics_at(equations, p, observables, closes)
-    obstacle = find_obstacle(at_values.drift)
-    if obstacle is not None and not may_close(at_values, at_values.drift):
+    at_values = _dynamics_at(equations, p, observables, closes)
+    obstacle = _find_obstacle(at_values.drift)
+    if obstacle is not None and not _may_close(at_values, at_values.drift):
         raise _no_constant_lifting(at_values, obstacle)
 
-    basis = closed_span(at_values, at_values.drift, limit)
+    basis = _closed_span(at_values, at_values.drift, limit)
     if not equations.params:
         return Lifting(at_values, basis, p, note=_SMALLEST)
     general = Dynamics(equations, observables, surds=True, closes=closes)
@@ -183,7 +302,7 @@ def minimal(
 def _for_all_values(general: Dynamics, p: FloatArray, limit: int, note: str) -> Lifting | None:
     """Return a lifting whose observables are free of the parameters, if a small one exists."""
     with suppress(LiftingError):
-        return Lifting(general, closed_span(general, general.drift, limit), p, note=note)
+        return Lifting(general, _closed_span(general, general.drift, limit), p, note=note)
     return None
 
 
@@ -207,13 +326,13 @@ def _require_affine_inputs(forced: Operator) -> None:
 def _forced_closure(dynamics: Dynamics, limit: int) -> Basis:
     """Return observables that are closed under the forced operator."""
     forced = dynamics.forced
-    obstacle = find_obstacle(forced)
+    obstacle = _find_obstacle(forced)
     if obstacle is None:
         keys = monomial_closure(forced, _seed_monomials(dynamics), limit)
         return _monomial_basis(dynamics, keys)
-    if may_close(dynamics, forced):
+    if _may_close(dynamics, forced):
         with suppress(LiftingError):  # the obstacle tells the user more than a limit does
-            return closed_span(dynamics, forced, min(limit, MAX_SPAN), _BILINEAR_PRODUCTS)
+            return _closed_span(dynamics, forced, min(limit, MAX_SPAN), _BILINEAR_PRODUCTS)
     raise _no_bilinear_form(str(obstacle))
 
 

@@ -6,17 +6,15 @@ from functools import cached_property
 
 import sympy as sp
 
-from ..algebra.derivatives import partial_derivative
-from ..algebra.features import Feature
 from ..algebra.polynomials import Coefficient, lowered
 from ..algebra.printing import text
 from ..algebra.ring import Ring
+from ..algebra.taylor import Feature, partial_derivative
 from ..arrays import FloatArray
 from ..errors import LiftingError
 from ..numeric.compiled import Compiled
 from ..numeric.equations import Equations
-from ..numeric.feature_map import FeatureMap
-from ..numeric.matrix_function import MatrixFunction, matrix_function
+from ..numeric.matrix_function import FeatureMap, MatrixFunction, matrix_function
 
 # A symbolic matrix with more entries than 500 by 500 is returned as SymPy's sparse class, since
 # operations on the dense one visit every entry.

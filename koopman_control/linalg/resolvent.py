@@ -10,23 +10,14 @@ for Calculation of Eigenvalues and Eigenvectors", 1969.
 """
 
 import numpy as np
-import scipy.linalg
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from .graph import blocks
-from .scaling import StateScaling
+from .scaling import StateScaling, coupling_scales
 
 # Entries of the matrices s I - A held at one time: 16 MB, which is enough to hide Python's
 # overhead for each batch.
 _BATCH_ENTRIES = 2**20
-
-
-def coupling_scales(A: FloatArray) -> FloatArray:
-    """Return state scales that even out the couplings of a strongly connected A."""
-    couplings = A - np.diag(np.diag(A))  # a large diagonal would end the balancing early
-    units: FloatArray
-    _, _, _, units, _ = scipy.linalg.lapack.dgebal(couplings, scale=1)
-    return units
 
 
 def solve_block(A: FloatArray, s: ComplexArray, drive: ComplexArray) -> ComplexArray:

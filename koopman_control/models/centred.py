@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..algebra.numbers import rational
+from ..algebra.polynomials import rational
 from ..arrays import FloatArray
 from ..errors import LiftingError
 from ..lifting import search

@@ -15,15 +15,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ..algebra.numbers import rational
+from ..algebra.polynomials import rational
 from ..algebra.printing import text
 from ..algebra.ring import is_compound
 from ..errors import EquationError, LiftingError
 from ..lifting import search
-from ..lifting.exponentials import exponentials
 from ..lifting.matrices import Lifting
-from ..lifting.operator import Dynamics
-from ..lifting.unforced import is_undefined, singular_terms, unforced
+from ..lifting.operator import Dynamics, exponentials, is_undefined, singular_terms, unforced
 from ..systems.arguments import count, vector
 from ..systems.parsing.declarations import as_list
 from ..systems.parsing.parser import read_expression

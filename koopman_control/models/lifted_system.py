@@ -7,13 +7,87 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray
+from ..arrays import BoolArray, FloatArray
 from ..errors import LiftingError
+from ..linalg.tolerances import CANCELLATION
 from ..notices import warn_user
 from ..systems.parameters import ParametricSystem
-from . import display
-from .initial_state import is_lifted_with_other_params, is_padded
+from . import symbolic
 from .numeric_model import NumericModel
+
+# --------------------------------------------------------------------------------------------------
+# Tell when a simulation starts from a lifted state that is not phi(x).
+#
+# A solver drifts from z = phi(x), so a gap alone proves nothing. Each test here looks for the mark
+# of one mistake, which drift does not leave.
+
+# A user's own difference quotient about zero steps no farther, and lifts to no more, than this.
+_DIFFERENCE_STEP = 1e-5
+_LIFTED_STEP = 1e-7
+# python-control's default tolerances can leave a drift of a few percent.
+_BEYOND_DRIFT = 0.1
+
+
+def _is_padded(numeric: NumericModel, z: FloatArray) -> bool:
+    """Tell whether z is a plant state followed by zeros, where phi has other values."""
+    n = numeric.n
+    if z[n:].any():
+        return False
+    x = z[:n]
+    if np.abs(numeric.phi(x)[n:]).max(initial=0) > _LIFTED_STEP:
+        return True
+    # Small observables may come from small units. They count unless a difference step made them.
+    without_steps = np.where(np.abs(x) > _DIFFERENCE_STEP, x, 0.0)
+    return bool(numeric.phi(without_steps)[n:].any())
+
+
+def _is_lifted_with_other_params(
+    numeric: NumericModel, z: FloatArray, known: tuple[NumericModel, ...]
+) -> bool:
+    """Tell whether z belongs to other parameter values than those of `numeric`.
+
+    `known` holds the model at the values that it was lately used with.
+    """
+    if not numeric.holds_parameter.any():
+        return False
+    expected = numeric.phi(z[: numeric.n])
+    if _agree(z, expected)[numeric.holds_parameter].all():
+        return False
+    if any(_comes_from(other, z, expected) for other in known):
+        return True
+    return _is_off_without_drift(numeric, z, expected)
+
+
+def _comes_from(other: NumericModel, z: FloatArray, expected: FloatArray) -> bool:
+    """Tell whether z is the other model's phi(x), or the state in which its last run ended."""
+    theirs = other.phi(z[: other.n])
+    if _agree(z, theirs).all():
+        return True
+    lifts_differently = not _agree(theirs, expected).all()
+    return lifts_differently and np.array_equal(z, other.last_state)
+
+
+def _is_off_without_drift(numeric: NumericModel, z: FloatArray, expected: FloatArray) -> bool:
+    """Tell whether z is far off, although no solver has touched it.
+
+    A model that we do not know may have lifted z. Then the observables without a parameter are
+    exact, where a solver would have left some drift in them.
+    """
+    free_of_params = ~numeric.holds_parameter
+    witnesses = free_of_params & numeric.varying & (expected != 0)
+    witnesses[: numeric.n] = False  # the states agree with themselves in any case
+    if not witnesses.any() or not _agree(z, expected)[free_of_params].all():
+        return False
+    gaps = np.abs(z - expected)
+    return bool((gaps > _BEYOND_DRIFT * (1 + np.abs(expected))).any())
+
+
+def _agree(left: FloatArray, right: FloatArray) -> BoolArray:
+    return np.isclose(left, right, rtol=CANCELLATION, atol=0)
+
+
+# --------------------------------------------------------------------------------------------------
+# The lifted model as a python-control nonlinear system.
 
 
 class LiftedSystem(ParametricSystem):
@@ -126,12 +200,12 @@ class LiftedSystem(ParametricSystem):
 
     def _warn_of_start(self, numeric: NumericModel, z: FloatArray) -> None:
         known = (self._numeric, *self._numeric.recent)
-        if is_padded(numeric, z):
+        if _is_padded(numeric, z):
             warn_user(
                 "this lifted state looks like a plant state padded with zeros, so the response "
                 "will not be the plant's. Pass model.phi(x0) as the initial state."
             )
-        elif is_lifted_with_other_params(numeric, z, known):
+        elif _is_lifted_with_other_params(numeric, z, known):
             warn_user(
                 "this state was lifted with other parameter values than those in force, and an "
                 "observable holds a parameter, so the response will not be the plant's. Pass "
@@ -143,11 +217,11 @@ class LiftedSystem(ParametricSystem):
         raise ValueError("it is a lifted model already; use model.plant")
 
     def __str__(self) -> str:
-        equations = display.as_text(self._numeric)
+        equations = symbolic.as_text(self._numeric)
         advice = (
             "Start it at model.phi(x0). For bode_plot, lqr or sample, freeze it with model.ss()."
         )
         return f"{ct.InputOutputSystem.__str__(self)}\n\n{equations}\n{advice}"
 
     def _repr_latex_(self) -> str:
-        return display.as_latex(self._numeric)
+        return symbolic.as_latex(self._numeric)

@@ -18,21 +18,17 @@ from ..lifting.matrices import Kind
 from ..notices import warn_user
 from ..numeric.memory import allocate
 from ..systems.arguments import columns, count, rows, time_points
+from ..systems.equilibria.residual import zero_tiny_entries
 from ..systems.plant import PolynomialSystem
-from . import display
-from .exact_zeros import zero_tiny_entries
+from . import symbolic
 from .flow import Flow
 from .lifted_system import LiftedSystem
-from .lpv import LPVSystem
+from .lpv import LPVSystem, SchedulingKind
 from .minimal import minimal_model
-from .modes import Modes, modes
+from .modes import Modes, modes, transfer_error
 from .numeric_model import NumericModel
-from .points import StateLike, read_points, read_state_and_input
-from .region import RegionLike
-from .scheduled_share import scheduled_share
-from .scheduling import SchedulingKind
+from .region import RegionLike, StateLike, read_points, read_state_and_input, scheduled_share
 from .symbolic import SymbolicMatrices
-from .tangent import transfer_error
 
 # The default limit on a lifting. One of this size takes seconds, so a runaway search ends soon.
 MAX_OBSERVABLES = 50_000
@@ -261,13 +257,13 @@ class KoopmanModel:
         return scheduled_share(self._numeric, region)
 
     def __repr__(self) -> str:
-        return display.headline(self._numeric)
+        return symbolic.headline(self._numeric)
 
     def __str__(self) -> str:
-        return f"{display.headline(self._numeric)}\n{display.as_text(self._numeric)}"
+        return f"{symbolic.headline(self._numeric)}\n{symbolic.as_text(self._numeric)}"
 
     def _repr_latex_(self) -> str:
-        return display.as_latex(self._numeric)
+        return symbolic.as_latex(self._numeric)
 
 
 class BilinearModel(KoopmanModel):

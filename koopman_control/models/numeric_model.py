@@ -1,4 +1,7 @@
-"""A lifting at given parameter values, in floating point: what the layers above compute with."""
+"""A lifting at given parameter values, in floating point: what the layers above compute with.
+
+Its last part tells whether the model holds for every state and input, as each global claim assumes.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -8,20 +11,21 @@ import control as ct
 import numpy as np
 import sympy as sp
 
+from ..algebra.intervals import undefined_term
 from ..algebra.printing import numbers, text
-from ..arrays import BoolArray, FloatArray
+from ..algebra.taylor import partial_derivative
+from ..arrays import BoolArray, FloatArray, Matrices
 from ..errors import LiftingError
-
-#: What is scheduled: nothing, a B that is affine in z, any other B or D, or A.
 from ..lifting.matrices import Kind, Lifting
-from ..lifting.unforced import singular_terms
+from ..lifting.operator import singular_terms
 from ..linalg.tolerances import ROUNDING
 from ..numeric.matrix_function import MatrixFunction
 from ..numeric.memory import FLOAT_BYTES, require_memory
 from ..systems.parameters import refuse_unknown
 from ..systems.plant import Plant
 from ..systems.saturation import InputLimits, split_saturation
-from .matrices import Matrices
+
+#: What is scheduled: nothing, a B that is affine in z, any other B or D, or A.
 
 # A dense A of this size takes 0.8 GB, and python-control copies it.
 MAX_DENSE = 10_000
@@ -327,3 +331,49 @@ def state_space(
     system.D = D
     system.set_inputs(0)
     return system
+
+
+# --------------------------------------------------------------------------------------------------
+# Whether a model holds for every state and input, as each global claim assumes.
+
+# A term is cut to this many characters, so that its sentence stays legible.
+_TERM_WIDTH = 60
+
+
+def restricting_term(
+    plant: Plant, signals: Sequence[sp.Expr], limits: InputLimits | None = None
+) -> str | None:
+    """Return a term that may be undefined for some state, or some input within the limits.
+
+    The terms are those of the state equations, and of the `signals` that a law relies on, such as
+    observables. In continuous time, an input reaches those through their slopes, which count too.
+    """
+    equations = plant.equations
+    exprs = [*equations.rhs, *signals]
+    if not plant.discrete:
+        driven = [x for x, f in zip(equations.states, equations.rhs) if f.has(*equations.inputs)]
+        curved = [signal for signal in signals if not signal.is_polynomial(*equations.states)]
+        exprs += [partial_derivative(signal, x) for signal in curved for x in driven]
+    values = equations.exact_values(plant.p)
+    ranges = {} if limits is None else dict(zip(equations.inputs, zip(*limits)))
+    term = undefined_term([expr.xreplace(values) for expr in exprs], ranges)
+    return None if term is None else text(term, _TERM_WIDTH)
+
+
+def while_defined(term: str) -> str:
+    """Return the condition that takes the place of a global claim."""
+    return f"while the run stays where {term} is defined, which nothing here ensures"
+
+
+def linear_error_note(model: NumericModel, measured: Sequence[str]) -> str:
+    """Say when the error of an estimator on an "lti" model converges."""
+    plant = model.plant
+    conditions = []
+    if plant.limits is not None:
+        conditions.append(f"while it is given {plant.limits.describe(plant.inputs)}")
+    signals = [*model.observables, *map(plant.signal, measured)]
+    term = restricting_term(plant, signals, plant.limits)
+    if term is not None:
+        conditions.append(while_defined(term))
+    claim = "Its error is exactly linear, so it converges from any start"
+    return f"{claim}, {' and '.join(conditions)}." if conditions else f"{claim}."

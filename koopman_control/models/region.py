@@ -1,17 +1,98 @@
-"""Boxes of states and inputs, and points in them."""
+"""Where a model is looked at: the points and boxes that users give, and samples of those boxes."""
 
 from collections.abc import Collection, Mapping
+from typing import cast
 
+import control as ct
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
 from ..algebra.printing import interval
 from ..arrays import FloatArray
+from ..errors import LiftingError
 from ..notices import warn_user
-from ..systems.arguments import count, read_range, real_array
+from ..numeric.memory import batches
+from ..systems.arguments import (
+    columns,
+    columns_of_either,
+    count,
+    is_in_rows,
+    read_range,
+    real_array,
+    vector,
+)
 from ..systems.parameters import refuse_unknown
 from ..systems.plant import Plant
+from ..systems.protocols import OperatingPoint
+from .numeric_model import NumericModel
+
+# --------------------------------------------------------------------------------------------------
+# Read the states and inputs that users pass to a model's methods.
+
+#: A state, or a `control.OperatingPoint`, which brings its input along.
+StateLike = ArrayLike | OperatingPoint
+
+
+def read_state_and_input(
+    plant: Plant, x: StateLike | None, u: ArrayLike | None
+) -> tuple[FloatArray, FloatArray]:
+    """Check one state and one input. What is left out is zero."""
+    state = cast(ArrayLike | None, x)
+    if isinstance(x, ct.OperatingPoint):
+        state = x.states
+        if u is None:
+            u = x.inputs
+    return vector(state, plant.states, "x"), vector(u, plant.inputs, "u")
+
+
+def read_points(
+    numeric: NumericModel, x: ArrayLike, u: ArrayLike | None, *, lifted: bool = False
+) -> FloatArray:
+    """Join a user's states with an input: none, one for all, or one for each state.
+
+    With `lifted`, x may also hold lifted states. A square x or u is read as columns. If the
+    other of the two comes in rows, that reading is in doubt, and draws a warning.
+    """
+    plant = numeric.plant
+    name = "z" if lifted else "x"
+    given_shape = real_array(x, name, finite=False).shape
+    if lifted and given_shape != (plant.n, plant.n):
+        states = columns_of_either(x, plant.states, numeric.labels, name)
+    else:
+        states = columns(x, plant.states, name, warn_on_arrays=_has_several_rows(u, plant))
+    if u is None:
+        return numeric.points(states[: plant.n])
+
+    x_in_rows = states.ndim == len(given_shape) == 2 and states.shape != given_shape
+    states = states[: plant.n]
+    return numeric.points(states, _input_for_each(states, u, plant, x_in_rows))
+
+
+def _has_several_rows(u: ArrayLike | None, plant: Plant) -> bool:
+    """Tell whether u holds several inputs, one a row."""
+    if u is None:
+        return False
+    inputs = real_array(u, "u", finite=False)
+    return is_in_rows(inputs, plant.m) and len(inputs) > 1
+
+
+def _input_for_each(states: FloatArray, u: ArrayLike, plant: Plant, x_in_rows: bool) -> FloatArray:
+    """Return the inputs with as many columns as the states have."""
+    if real_array(u, "u", finite=False).size <= plant.m:
+        inputs = vector(u, plant.inputs, "u")
+    else:
+        inputs = columns(u, plant.inputs, "u", warn_on_arrays=x_in_rows)
+    if inputs.ndim == 2 and inputs.shape[1:] != states.shape[1:]:
+        raise ValueError(
+            f"x has shape {states.shape} and u has {inputs.shape}. Give as many columns of each."
+        )
+    # NumPy repeats along leading axes, so the points go first for a moment.
+    return np.broadcast_to(inputs.T, (*states.shape[1:], plant.m)).T
+
+
+# --------------------------------------------------------------------------------------------------
+# Boxes of states and inputs, and points in them.
 
 #: A dict from states and inputs to `(low, high)` or one value, or `(low, high)` for each state.
 RegionLike = Mapping[str, ArrayLike] | ArrayLike
@@ -111,3 +192,33 @@ def scatter(limits: FloatArray, points: int, seed: int = 0) -> FloatArray:
     half_widths = np.diff(limits, axis=1) / 2
     points_inside: FloatArray = centres + half_widths * np.cos(angles)
     return points_inside
+
+
+# --------------------------------------------------------------------------------------------------
+# How much of A(x) z is scheduled over a region: max |(A(x) - A(0)) z| / max |A(x) z|.
+
+# The share only guides the choice of a degree, so a rough maximum from a quick sample serves.
+_SAMPLES = 2000
+
+
+def scheduled_share(numeric: NumericModel, region: RegionLike) -> float:
+    """Estimate the share from seeded points of the region. It is 0 for a constant A."""
+    limits = read_region(region, numeric.plant)
+    if not numeric.scheduled:
+        return 0.0
+    constant_A = numeric.A.sparse(numeric.origin)
+    if not np.isfinite(constant_A.data).all():
+        raise LiftingError(
+            "the model is not finite at x = 0, so A has no constant part to compare with. "
+            "Write the plant in deviations from a point at which it is smooth."
+        )
+
+    points = scatter(limits, _SAMPLES)
+    scheduled_sizes = np.empty(_SAMPLES)
+    whole_sizes = np.empty(_SAMPLES)
+    for batch in batches(_SAMPLES, numeric.size):
+        z = numeric.phi(points[: numeric.n, batch])
+        whole = numeric.A.times(points[:, batch], z)
+        whole_sizes[batch] = np.linalg.norm(whole, axis=0)
+        scheduled_sizes[batch] = np.linalg.norm(whole - constant_A @ z, axis=0)
+    return float(scheduled_sizes.max() / (whole_sizes.max() or 1))

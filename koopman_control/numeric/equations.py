@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import sympy as sp
 
-from ..algebra.derivatives import partial_derivative
-from ..algebra.numbers import rational
+from ..algebra.polynomials import rational
+from ..algebra.taylor import partial_derivative
 from ..arrays import FloatArray
 from .compiled import Compiled
 
@@ -24,7 +24,7 @@ class Equations:
     rhs: tuple[sp.Expr, ...]
     outputs: tuple[sp.Expr, ...]
     discrete: bool
-    #: Where a lifting takes the terms that are singular at zero input: see `lifting/unforced.py`.
+    #: Where a lifting takes the terms that are singular at zero input: see `lifting/operator.py`.
     nominal_input: tuple[sp.Expr, ...] = ()
 
     @property

@@ -1,7 +1,7 @@
 """The plant: `PolynomialSystem` for users, who may change it, and its snapshot `Plant` for us."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,11 +17,40 @@ from ..errors import EquationError
 from ..numeric.black_box import Entry
 from ..numeric.differences import differentiate
 from ..numeric.equations import Equations
-from ..numeric.kinks import find_kink
+from ..numeric.rounding import find_kink
 from .parameters import ParameterReader, ParametricSystem, Params, refuse_unknown
 from .parsing.declarations import declare
 from .saturation import InputLimits, split_saturation
-from .units import TIME, with_unit
+
+# --------------------------------------------------------------------------------------------------
+# The units of a plant's signals. They label its plots, and change no number.
+
+#: The key of the unit of time.
+TIME = "time"
+
+
+def read_units(given: object, signals: Sequence[str]) -> dict[str, str]:
+    is_text = isinstance(given, Mapping) and all(isinstance(unit, str) for unit in given.values())
+    if not isinstance(given, Mapping) or not is_text:
+        raise EquationError('units must map names to text, as in {"x": "m", "time": "s"}')
+    known = list(dict.fromkeys([*signals, TIME]))
+    unknown = [name for name in given if str(name) not in known]
+    if unknown:
+        raise EquationError(f"units has {unknown}, but the names that can have one are {known}")
+    return {str(name): unit for name, unit in given.items()}
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    """Return the text of an axis."""
+    return f"{label} [{unit}]" if unit else label
+
+
+def frequency_unit(units: Mapping[str, str]) -> str:
+    return f"rad/{units.get(TIME) or TIME}"
+
+
+# --------------------------------------------------------------------------------------------------
+# The plant: `PolynomialSystem` for users, who may change it, and its snapshot `Plant` for us.
 
 # A printed plant should fit on a screen: this many equations, of this many characters.
 _MOST_ROWS_SHOWN = 20

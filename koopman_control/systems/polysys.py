@@ -2,7 +2,7 @@
 
 There are two routes to `Equations`, the one form that the layers above know:
 
-    written equations -> parsing/formats.py -> parsing/assembly.py -> Equations
+    written equations -> parsing/formats.py -> Equations
     a python-control system -> tracing/recover.py -> Equations
 
 A new way to write a plant down is a new format in `parsing/formats.py`.
@@ -16,7 +16,6 @@ import control as ct
 
 from ..errors import EquationError
 from .parameters import Params
-from .parsing.assembly import OutputsLike, assemble
 from .parsing.declarations import (
     InputsLike,
     ParamsLike,
@@ -25,11 +24,10 @@ from .parsing.declarations import (
     read_names,
     timebase,
 )
-from .parsing.formats import EquationsLike, recognise_format
-from .plant import Plant, PolynomialSystem, take_snapshot
+from .parsing.formats import EquationsLike, OutputsLike, assemble, recognise_format
+from .plant import Plant, PolynomialSystem, read_units, take_snapshot
 from .protocols import ControlSystem
 from .tracing.recover import recover, recover_or_call
-from .units import read_units
 
 # `StateSpace` and interconnections are nonlinear systems to python-control.
 _SYSTEM_CLASSES = (ct.NonlinearIOSystem, ct.TransferFunction)

@@ -15,8 +15,8 @@ from ..numeric.compiled import Compiled
 from .arguments import OpenRange, read_range
 from .equilibria.point import Point
 from .parsing.declarations import NameKey
+from .parsing.names import Scope
 from .parsing.parser import finished, read_in_scope
-from .parsing.scope import Scope
 from .plant import Plant
 from .saturation import InputLimits
 

@@ -6,7 +6,7 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from koopman_control.algebra.domain import undefined_term
+from koopman_control.algebra.intervals import undefined_term
 from koopman_control.systems.polysys import as_plant
 from tests.support import system
 

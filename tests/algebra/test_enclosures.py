@@ -4,7 +4,7 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from koopman_control.algebra import balls
+from koopman_control.algebra import enclosures
 from koopman_control.algebra.enclosures import TaylorModel, Unbounded
 from koopman_control.algebra.functions import from_sympy
 
@@ -14,7 +14,7 @@ POINTS = np.reshape(np.meshgrid(*np.linspace(-BOX, BOX, 41).T), (2, -1))
 
 
 def model(order):
-    return TaylorModel(dict(zip((x, y), balls.linear_forms(np.eye(2)))), BOX, order)
+    return TaylorModel(dict(zip((x, y), enclosures.linear_forms(np.eye(2)))), BOX, order)
 
 
 @pytest.mark.parametrize("order", [3, 5, 7])
@@ -60,12 +60,12 @@ COEFFICIENTS = st.lists(st.integers(-5, 5), min_size=6, max_size=6)
 
 @given(COEFFICIENTS, COEFFICIENTS)
 def test_products_derivatives_and_substitution_agree_with_sympy(first, second):
-    basis = balls.monomials(2, 0, 2)
-    p, q = (balls.polynomial(basis, np.array(each, float)) for each in (first, second))
+    basis = enclosures.monomials(2, 0, 2)
+    p, q = (enclosures.polynomial(basis, np.array(each, float)) for each in (first, second))
     P, Q = (
         sum(c * X**i * Y**j for c, (i, j) in zip(each, basis.tolist())) for each in (first, second)
     )
-    ours = balls.Substitution([q, p - 1.0])(p * q).derivative(1)
+    ours = enclosures.Substitution([q, p - 1.0])(p * q).derivative(1)
     truth = (P * Q).compose([(X, Q), (Y, P - 1)]).diff(Y)
     expected = {k: float(c) for k, c in truth.terms() if c}
     assert dict(zip(map(tuple, ours.powers.tolist()), ours.centres)) == expected

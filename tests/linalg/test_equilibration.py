@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from koopman_control.linalg.equilibration import equilibrate, equilibrated_rank, least_step
+from koopman_control.linalg.scaling import equilibrate, equilibrated_rank, least_step
 
 
 def test_an_outer_product_becomes_all_ones():

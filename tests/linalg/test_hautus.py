@@ -5,8 +5,7 @@ import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 import koopman_control as kc
-from koopman_control.linalg.controllability import KalmanDecomposition
-from koopman_control.linalg.hautus import proven_fixed_rows
+from koopman_control.linalg.controllability import KalmanDecomposition, proven_fixed_rows
 from tests.coordinates import change
 from tests.support import engineering
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from koopman_control.linalg.repeated_modes import Kind, sorted_basis
+from koopman_control.linalg.eigenspaces import Kind, sorted_basis
 
 
 def test_each_kalman_class_gets_its_row():

@@ -2,7 +2,8 @@ import numpy as np
 import sympy as sp
 
 from koopman_control.linalg import resolvent
-from koopman_control.linalg.resolvent import Resolvent, coupling_scales, solve_block
+from koopman_control.linalg.resolvent import Resolvent, solve_block
+from koopman_control.linalg.scaling import coupling_scales
 
 
 def test_each_state_is_accurate_in_any_units():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from koopman_control.linalg.staircase import controllable_subspace
+from koopman_control.linalg.controllability import controllable_subspace
 
 
 @pytest.mark.parametrize("sample_time", [0, 1e-3])

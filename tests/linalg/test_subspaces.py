@@ -1,6 +1,6 @@
 import numpy as np
 
-from koopman_control.linalg.subspaces import clean_product, pivots
+from koopman_control.linalg.scaling import clean_product, pivots
 
 
 def test_pivots_are_the_first_independent_columns():

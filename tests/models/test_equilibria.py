@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from koopman_control.models.equilibria import are_equilibria
+from koopman_control.systems.equilibria.operating_point import are_equilibria, is_equilibrium
 from koopman_control.systems.equilibria.point import Point
-from koopman_control.systems.equilibria.refinement import is_equilibrium
 from koopman_control.systems.polysys import as_plant
 from tests.support import ENGINEERING, engineering, system
 

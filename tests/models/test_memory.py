@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import koopman_control as kc
-from koopman_control.models import flow, frozen_grid
+from koopman_control.models import flow
 from koopman_control.numeric import memory
 from tests.support import plant, system
 
@@ -28,7 +28,7 @@ def test_a_grid_of_a_large_model_shares_its_constant_matrix(large):
 def test_a_grid_with_a_scheduled_matrix_is_built_on_demand(monkeypatch):
     lpv, region = kc.lift(plant("van_der_pol"), degree=2).lpv(), [(-1, 1), (-1, 1)]
     _, listed = lpv.grid(region)
-    monkeypatch.setattr(frozen_grid, "_MOST_HELD", 100)
+    monkeypatch.setattr("koopman_control.models.lpv._MOST_HELD", 100)
     _, lazy = lpv.grid(region)
     assert not isinstance(lazy, list)
     for ours, theirs in zip([*lazy, *lazy[3:9:2]], [*listed, *listed[3:9:2]], strict=True):

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 from scipy import sparse
 
-from koopman_control.models.transition import readers_over_time
+from koopman_control.models.flow import readers_over_time
 
 
 @pytest.mark.parametrize("discrete", [False, True])

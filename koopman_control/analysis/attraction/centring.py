@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...algebra.derivatives import partial_derivative
 from ...algebra.functions import Whole, real_value, rebuilt
-from ...algebra.numbers import rational
+from ...algebra.polynomials import rational
+from ...algebra.taylor import partial_derivative
 from ...arrays import FloatArray
-from ...linalg.equilibration import equilibrate, least_step
+from ...linalg.scaling import equilibrate, least_step
 from ...numeric.rounding import term_sizes
 from ...systems.equilibria.point import Point
 

@@ -18,8 +18,15 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...algebra.balls import Polynomial, Substitution, constant, linear_forms, total
-from ...algebra.enclosures import TaylorModel, Unbounded
+from ...algebra.enclosures import (
+    Polynomial,
+    Substitution,
+    TaylorModel,
+    Unbounded,
+    constant,
+    linear_forms,
+    total,
+)
 from ...algebra.functions import RealFunction, subexpressions
 from ...arrays import FloatArray
 from .loop import ClosedLoop

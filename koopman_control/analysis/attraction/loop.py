@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...algebra.domain import undefined_term
+from ...algebra.intervals import undefined_term
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
 from ...controllers.adapters import LawLike, as_policy, design_for
@@ -18,9 +18,14 @@ from ...controllers.regulator import Regulator
 from ...controllers.target import target_on
 from ...errors import DesignError
 from ...systems.equilibria.drift import drift_mask, read_steady_point
-from ...systems.equilibria.operating_point import OperatingPointLike, unpack_point
+from ...systems.equilibria.operating_point import (
+    OperatingPointLike,
+    is_rounding_of,
+    moved_entries,
+    report_move,
+    unpack_point,
+)
 from ...systems.equilibria.point import Point, points_apart, split_point
-from ...systems.equilibria.refinement import is_rounding_of, moved_entries, report_move
 from ...systems.input_limits import InputLimitsLike, read_input_limits
 from ...systems.plant import Plant
 from ...systems.saturation import InputLimits

@@ -1,7 +1,7 @@
 """The constant B that best replaces a scheduled one, with a bound on the error.
 
-This module reads the model and the region. `error_system.py` has the bound and its source,
-`lmi.py` the semidefinite program, and `exchange.py` the rounds in which it is solved.
+This module reads the model and the region. `lmi.py` has the bound, its source, and the semidefinite
+program that minimises it.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,7 @@ from ...models.lpv import LPVSystem
 from ...models.model import KoopmanModel, numeric_model
 from ...models.numeric_model import NumericModel
 from ...models.region import RegionLike, grid, read_region
-from .error_system import Norm
-from .exchange import best_input
+from .lmi import Norm, best_input
 
 # A discrete model of this size takes 80 of the 100 rows that the LMI may have.
 _MAX_OBSERVABLES = 40

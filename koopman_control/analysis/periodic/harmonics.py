@@ -1,9 +1,11 @@
 """The steady state of the nonlinear plant under a sinusoid: the public function and its result.
 
-`sweep.py` computes it, and `plotting/frequency.py` draws it.
+Each point of a sweep is solved exactly if the plant is a cascade (`structure.py`), and otherwise by
+simulation and harmonic balance (`settling.py`). `plotting/frequency.py` draws the result.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 import control as ct
 import numpy as np
@@ -16,10 +18,105 @@ from ...plotting.canvas import AxesLike
 from ...plotting.frequency import harmonics_plot
 from ...systems.arguments import channel, count, frequencies, real_array, vector
 from ...systems.equilibria.operating_point import OperatingPointLike, read_point
-from ...systems.plant import Plant
+from ...systems.plant import Plant, frequency_unit
 from ...systems.polysys import PlantLike, as_plant
-from ...systems.units import frequency_unit
-from .sweep import Method, Sinusoids, steady_states
+from .balance import MAX_STATES, LimitError, output_series
+from .forced import ForcedPlant, Increments, drift_increments
+from .settling import settle
+from .structure import as_cascade, cannot_settle, observed_part
+from .transient import MAX_SAMPLES_PER_PERIOD
+
+# --------------------------------------------------------------------------------------------------
+# The steady state at each point of a sweep, by the best method that the plant allows.
+
+Method = Literal["exact", "harmonic balance"]
+
+
+@dataclass(frozen=True)
+class Sinusoids:
+    """The signals amplitude[i] cos(omega[i] t), each in turn on the input `driven`."""
+
+    driven: int
+    omega: FloatArray
+    amplitude: FloatArray
+
+
+@dataclass(frozen=True)
+class SteadyStates:
+    """The outputs under each sinusoid. Both arrays are NaN where none was found to be stable."""
+
+    method: Method
+    coefficients: ComplexArray  # (output, frequency, k)
+    residual: FloatArray
+    # For each limit of the method that was met, the frequencies that it left open.
+    limits: dict[str, list[float]] = field(default_factory=dict)
+
+
+def _steady_states(
+    plant: Plant, sinusoids: Sinusoids, start: FloatArray, harmonics: int
+) -> SteadyStates:
+    """Return the mean and this many harmonics of the responses that are reached from `start`."""
+    # A state that no output sees need not settle.
+    plant, observed = observed_part(plant)
+    cascade = as_cascade(plant, sinusoids.driven)
+    if cascade is None:
+        _check_balance_size(plant, sinusoids.omega)
+        if cannot_settle(plant, sinusoids.driven):
+            return _none_found("harmonic balance", plant, sinusoids, harmonics)
+        # A run that diverges is a verdict, and is told by its values.
+        with np.errstate(all="ignore"):
+            return _by_harmonic_balance(plant, sinusoids, start[observed], harmonics)
+    if not cascade.is_stable():
+        return _none_found("exact", plant, sinusoids, harmonics)
+    coefficients = cascade.response(sinusoids.omega, sinusoids.amplitude, harmonics)
+    return SteadyStates("exact", coefficients, residual=np.zeros(len(sinusoids.omega)))
+
+
+def _none_found(method: Method, plant: Plant, sinusoids: Sinusoids, harmonics: int) -> SteadyStates:
+    points = len(sinusoids.omega)
+    coefficients = np.full((len(plant.outputs), points, harmonics + 1), np.nan, dtype=complex)
+    return SteadyStates(method, coefficients, residual=np.full(points, np.nan))
+
+
+def _check_balance_size(plant: Plant, omega: FloatArray) -> None:
+    if plant.n > MAX_STATES:
+        raise ValueError(
+            f"{plant.n} states reach the outputs, past the limit of {MAX_STATES} for harmonic "
+            "balance. Ask for fewer outputs, or simulate with control.input_output_response."
+        )
+    if plant.discrete and omega.min() * plant.period * MAX_SAMPLES_PER_PERIOD < 2 * np.pi:
+        raise ValueError(
+            f"at omega = {omega.min():g} a period is longer than the limit of "
+            f"{MAX_SAMPLES_PER_PERIOD:,} samples for harmonic balance. Raise the lowest frequency."
+        )
+
+
+def _by_harmonic_balance(
+    plant: Plant, sinusoids: Sinusoids, start: FloatArray, harmonics: int
+) -> SteadyStates:
+    found = _none_found("harmonic balance", plant, sinusoids, harmonics)
+    drift = drift_increments(plant)
+    outputs = Increments(plant, plant.equations.outputs)
+    direction = np.eye(plant.m)[sinusoids.driven]
+    for point, (omega, amplitude) in enumerate(zip(sinusoids.omega, sinusoids.amplitude)):
+        forced = ForcedPlant(plant, drift, outputs, omega, peak=amplitude * direction)
+        try:
+            orbit = settle(forced, start)
+        except LimitError as limit:
+            found.limits.setdefault(str(limit), []).append(omega)
+            continue
+        if orbit is None:
+            continue
+        series, residual = output_series(forced, orbit)
+        kept = min(series.shape[1], harmonics + 1)
+        found.coefficients[:, point, :kept] = series[:, :kept]
+        found.coefficients[:, point, kept:] = 0
+        found.residual[point] = residual
+    return found
+
+
+# --------------------------------------------------------------------------------------------------
+# The steady state of the nonlinear plant under a sinusoid: the public function and its result.
 
 # The result then takes 800 MB.
 _MAX_COEFFICIENTS = 50_000_000
@@ -231,7 +328,7 @@ def harmonic_response(
             start = point.x
     _check_result_size(len(plant.outputs) * len(sinusoids.omega) * (harmonics + 1))
 
-    found = steady_states(plant, sinusoids, start, harmonics)
+    found = _steady_states(plant, sinusoids, start, harmonics)
     stable = ~np.isnan(found.residual)
     if not stable.all():
         _warn_of_missing(sinusoids.omega[~stable], found.limits)

@@ -1,29 +1,219 @@
-"""Generalised frequency response functions: the public function and its result.
+"""Generalised frequency response functions, which describe a weakly nonlinear plant.
 
 They are the Fourier transforms of the kernels of a plant's Volterra series. See Cheng, Peng, Zhang
 and Meng, "Volterra-series-based nonlinear system modeling and its engineering applications: A
-state-of-the-art review", 2017. `bilinear.py` brings the plant to a bilinear form, and `probing.py`
-reads the kernels off it.
+state-of-the-art review", 2017. The plant is brought to Carleman's bilinear form, and harmonic
+probing reads the kernels off it.
 """
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import control as ct
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
+from ...algebra import taylor
+from ...algebra.polynomials import Key, Poly
 from ...algebra.printing import numbers, text
+from ...algebra.ring import Ring, is_compound
 from ...arrays import ComplexArray, FloatArray
 from ...errors import LiftingError
+from ...lifting.closure import budget_for, monomial_closure
+from ...lifting.operator import Dynamics
+from ...linalg.resolvent import Resolvent
 from ...linalg.spectra import growth, spectrum, typical_rate
-from ...numeric.kinks import switching_terms
+from ...numeric.rounding import switching_terms
 from ...plotting.canvas import AxesLike
 from ...plotting.frequency import kernel_map
 from ...systems.arguments import channel, count, frequencies, real_array
 from ...systems.equilibria.operating_point import OperatingPointLike, read_point
-from ...systems.plant import Plant
+from ...systems.plant import Plant, frequency_unit
 from ...systems.polysys import PlantLike, as_plant
-from ...systems.units import frequency_unit
-from .bilinear import MAX_MONOMIALS, BilinearForm, bilinear_form
-from .probing import HarmonicProbe
+from .fourier import frequency_variable
+from .structure import with_one_input
+
+# --------------------------------------------------------------------------------------------------
+# Carleman's bilinear form of a plant around an equilibrium, up to an order.
+#
+# Let z hold 1 and the monomials of the state's deviation, and let u be one input's deviation. Then
+#
+#     z' = sum over k of u^k N[k] z,        y = sum over k of u^k C[k] z.
+#
+# The monomials are found as in Iacob, Schoukens and Toth, "Finite Dimensional Koopman Form of
+# Polynomial Nonlinear Systems", arXiv 2301.04048, but those above the order are left out. A
+# monomial of degree d is of order d in a small input, so the responses up to the order stay exact.
+
+#: Each N[k] is dense, and then takes 8 MB.
+_MAX_MONOMIALS = 1000
+# Derivatives of one term that is no polynomial. More take minutes, and seldom fit `_MAX_MONOMIALS`.
+_MAX_DERIVATIVES = 5000
+
+
+@dataclass(frozen=True)
+class BilinearForm:
+    """N and C, each `(power of u, row, monomial)`, and the sample time: 0 if continuous."""
+
+    N: FloatArray
+    C: FloatArray
+    dt: float
+
+    @property
+    def order(self) -> int:
+        return len(self.N) - 1
+
+    @property
+    def A(self) -> FloatArray:
+        """The unforced dynamics of the monomials other than z[0] = 1."""
+        return self.N[0, 1:, 1:]
+
+
+def _bilinear_form(
+    plant: Plant, x: FloatArray, u: FloatArray, driven: int, order: int
+) -> BilinearForm:
+    """Return the form around the equilibrium (x, u). Raises `LiftingError` if it is too large."""
+    equations = with_one_input(plant.equations.at(plant.p).around(x, u), driven)
+    rhs = tuple(_as_polynomial(f, equations.variables, order) for f in equations.rhs)
+    outputs = tuple(_as_polynomial(h, equations.variables, order) for h in equations.outputs)
+    dynamics = Dynamics(replace(equations, rhs=rhs, outputs=outputs))
+    ring = dynamics.ring
+
+    monomials = _monomials(dynamics, plant.n, order)
+    budget = budget_for(_MAX_MONOMIALS)
+    rates = [dynamics.forced({monomial: ring.domain.one}, budget) for monomial in monomials]
+    N = _coefficients(rates, monomials, ring, order)
+    C = _coefficients(dynamics.outputs, monomials, ring, order)
+    # At rest no monomial drives a higher one. Such entries are the equilibrium's rounding error.
+    degrees = np.sum(monomials, axis=1)
+    N[0, degrees[:, None] > degrees] = 0
+    return BilinearForm(N, C, plant.period)
+
+
+def _as_polynomial(expr: sp.Expr, variables: tuple[sp.Symbol, ...], order: int) -> sp.Expr:
+    """Replace whatever is no polynomial by its Taylor polynomial."""
+    if is_compound(expr):
+        return expr.func(*[_as_polynomial(argument, variables, order) for argument in expr.args])
+    used = tuple(variable for variable in variables if expr.has(variable))
+    if not used:
+        return expr
+    if math.comb(len(used) + order, order) > _MAX_DERIVATIVES:
+        raise LiftingError(f"a Taylor polynomial has more than {_MAX_DERIVATIVES:,} terms.")
+    return taylor.polynomial(expr, used, order)
+
+
+def _monomials(dynamics: Dynamics, n: int, order: int) -> list[Key]:
+    """Return the exponents of z: the constant, then all that the states and outputs need."""
+    seeds = []
+    for polynomial in dynamics.states + dynamics.outputs:
+        for term in polynomial:
+            if sum(term[:n]) <= order:
+                seeds.append(term[:n])
+    closure = monomial_closure(dynamics.forced, seeds, _MAX_MONOMIALS, degree=order)
+    constant = (0,) * n
+    varying = [monomial for monomial in closure if monomial != constant]
+    return [constant, *varying]
+
+
+def _coefficients(
+    polynomials: list[Poly], monomials: list[Key], ring: Ring, order: int
+) -> FloatArray:
+    """Return M with polynomials = sum over k of u^k M[k] z, but for terms above the order."""
+    # A term's exponents are those of the n states, of the input, and of constants such as pi.
+    n = len(monomials[0])
+    constants = [float(constant) for constant in ring.generators[n + 1 :]]
+    columns = {monomial: column for column, monomial in enumerate(monomials)}
+    matrices = np.zeros((order + 1, len(polynomials), len(monomials)))
+    for row, polynomial in enumerate(polynomials):
+        for term, coefficient in polynomial.items():
+            column = columns.get(term[:n])
+            input_power = term[n]
+            if column is None or input_power > order:
+                continue
+            factor = math.prod(base**power for base, power in zip(constants, term[n + 1 :]))
+            matrices[input_power, row, column] += ring.to_float(coefficient) * factor
+    return matrices
+
+
+# --------------------------------------------------------------------------------------------------
+# The Volterra kernels of a bilinear form, by harmonic probing.
+#
+# Drive z' = sum of u^k N[k] z with a sum of n tones exp(j w_i t). For a set S of them, let Z(S) be
+# the coefficient in z of their product, and w(S) the sum of their frequencies. Equating
+# coefficients gives
+#
+#     (j w(S) I - N[0]) Z(S) = sum over the non-empty subsets T of S of |T|! N[|T|] Z(S - T),
+#
+# since |T| distinct tones occur in u^|T| in |T|! ways. In discrete time exp(j w(S) dt) replaces j
+# w(S). Z of the empty set is the rest state. The same sum with C gives the coefficient in y, which
+# for all n tones is n! H_n(w_1, ..., w_n).
+#
+# A set is held as a bit mask. Counting upwards then meets each set after all its subsets.
+
+# Numbers held at one time while a kernel is evaluated: 32 MB.
+_BATCH = 2_000_000
+
+
+class HarmonicProbe:
+    """Evaluates the kernel whose order is that of a bilinear form."""
+
+    def __init__(self, form: BilinearForm) -> None:
+        self._form = form
+        self._resolvent = Resolvent(form.A)
+        self._state_drives = _with_factorials(form.N)
+        self._output_drives = _with_factorials(form.C)
+
+    def kernel(self, tones: Sequence[FloatArray]) -> ComplexArray:
+        """Return H_n, `(output, ...)`, for n arrays of frequencies that have one shape."""
+        _, outputs, monomials = self._form.C.shape
+        points = tones[0].size
+        # Each point needs a state for each set of the tones.
+        batch = max(1, _BATCH // (monomials * 2**self._form.order + outputs))
+        values = np.empty((outputs, points), dtype=complex)
+        for first in range(0, points, batch):
+            part = slice(first, first + batch)
+            values[:, part] = self._probe(np.array([tone.flat[part] for tone in tones]))
+        return values.reshape(outputs, *tones[0].shape)
+
+    def _probe(self, tones: FloatArray) -> ComplexArray:
+        """Return H_n, `(output, point)`, for frequencies `(tone, point)`."""
+        form = self._form
+        at_rest = np.zeros((form.N.shape[1], tones.shape[1]), dtype=complex)
+        at_rest[0] = 1
+        Z = [at_rest]
+        all_tones = 2**form.order - 1
+        for tone_set in range(1, all_tones + 1):
+            members = [tone for tone in range(form.order) if tone_set & (1 << tone)]
+            s = frequency_variable(tones[members].sum(axis=0), form.dt)
+            drive = _sum_over_subsets(self._state_drives, Z, tone_set)
+            response = np.zeros_like(at_rest)  # the constant z[0] holds no tone
+            response[1:] = self._resolvent.solve(s, drive[1:])
+            Z.append(response)
+        feed_through = _sum_over_subsets(self._output_drives, Z, all_tones)
+        output: ComplexArray = form.C[0] @ Z[all_tones] + feed_through
+        return output / math.factorial(form.order)
+
+
+def _with_factorials(matrices: FloatArray) -> list[csr_array]:
+    """Return k! matrices[k] for each k. Few of their entries are not zero."""
+    return [csr_array(math.factorial(k) * matrix) for k, matrix in enumerate(matrices)]
+
+
+def _sum_over_subsets(
+    drives: list[csr_array], Z: list[ComplexArray], tone_set: int
+) -> ComplexArray:
+    """Return the sum of drives[|T|] Z(S - T) over the non-empty subsets T of a set S."""
+    subsets = [subset for subset in range(1, tone_set + 1) if subset & tone_set == subset]
+    terms = (drives[subset.bit_count()] @ Z[tone_set - subset] for subset in subsets)
+    total: ComplexArray = reduce(np.add, terms)
+    return total
+
+
+# --------------------------------------------------------------------------------------------------
+# Generalised frequency response functions: the public function and its result.
 
 # The work for one value triples with each order.
 _MAX_ORDER = 7
@@ -176,10 +366,10 @@ def gfrf(
             "Choose a stable one."
         )
     try:
-        form = bilinear_form(plant, x, u, driven, order)
+        form = _bilinear_form(plant, x, u, driven, order)
     except LiftingError as error:
         raise LiftingError(
-            f"H_{order} of this plant is past the limit of {MAX_MONOMIALS:,} monomials, or of the "
+            f"H_{order} of this plant is past the limit of {_MAX_MONOMIALS:,} monomials, or of the "
             "work to expand them. Ask for a lower order, or use harmonic_response."
         ) from error
     return GeneralizedResponse(plant, driven, form)

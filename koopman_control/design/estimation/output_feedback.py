@@ -16,7 +16,7 @@ from ...controllers.output_feedback import OutputFeedback
 from ...controllers.policy import Policy
 from ...controllers.regulator import Regulator
 from ...errors import DesignError
-from ...models.domain import restricting_term
+from ...models.numeric_model import restricting_term
 from ...systems.equilibria.point import points_apart
 from ..state_feedback import LOCAL, stability_note
 

@@ -18,7 +18,7 @@ import numpy as np
 from ...arrays import FloatArray, per_point
 from ...controllers.feedback import Feedback
 from ...errors import DesignError
-from ...models.domain import restricting_term
+from ...models.numeric_model import restricting_term
 from ...systems.saturation import InputLimits
 from ..weights import Weights
 from .lifted_riccati import LiftedRiccati

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ...algebra.numbers import rational
+from ...algebra.polynomials import rational
 from ...arrays import FloatArray, IntArray, per_point
 from ...errors import LiftingError
 from ...lifting import search
@@ -24,7 +24,7 @@ from ...linalg.graph import reached
 from ...linalg.spectra import growth, spectrum
 from ...models.centred import constant_lifting, coordinates
 from ...models.numeric_model import NumericModel
-from ...numeric.kinks import local_formulas
+from ...numeric.rounding import local_formulas
 from ...systems.equilibria.point import Point
 from ..sizes import too_large
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...algebra.derivatives import partial_derivative
+from ...algebra.taylor import partial_derivative
 from ...arrays import FloatArray
 from ...numeric.compiled import Compiled
 from ...systems.equilibria.point import Point

@@ -17,9 +17,8 @@ from ...errors import DesignError
 from ...linalg.controllability import KalmanDecomposition
 from ...linalg.riccati.equation import gain
 from ...linalg.riccati.stabilising import stabilising_solution
-from ...linalg.scaling import balancing_scales
+from ...linalg.scaling import balancing_scales, clean_product, pivots
 from ...linalg.spectra import growth, spectrum, typical_rate
-from ...linalg.subspaces import clean_product, pivots
 from ..stabilisability import fixed_growth, refuse_growing_modes, undamped_modes_error
 from ..weights import Weights
 

@@ -5,8 +5,7 @@ import sympy as sp
 
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
-from ...models.domain import restricting_term, while_defined
-from ...models.numeric_model import NumericModel
+from ...models.numeric_model import NumericModel, restricting_term, while_defined
 from ...notices import warn_user
 from ...systems.saturation import InputLimits
 from .jacobian import LQRSolution

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 
-from ...algebra.numbers import rational
+from ...algebra.polynomials import rational
 from ...arrays import BoolArray, FloatArray
 from ...errors import DesignError
 from ...systems.arguments import vector

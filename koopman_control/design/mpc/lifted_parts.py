@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from ...algebra.numbers import rational
+from ...algebra.polynomials import rational
 from ...arrays import FloatArray
 from ...systems.state_limits import StateLimits
 from ..lqr.design_model import DesignModel

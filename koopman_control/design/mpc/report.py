@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...algebra.printing import number, numbers
-from ...models.domain import restricting_term, while_defined
+from ...models.numeric_model import restricting_term, while_defined
 from .problem import PredictiveProblem
 
 

@@ -1,26 +1,185 @@
 """A checked gain that gives a controllable pair its poles.
 
-Each of the `methods` is tried in the `standard_form`, for a few choices of scales, until a gain
-passes the check. Eigenvalues are a poor check, since rounding splits a repeated pole widely. So we
-compare characteristic polynomials, at points s around each pole:
+Each of several algorithms is tried in standard coordinates, for a few choices of scales, until a
+gain passes the check. Eigenvalues are a poor check, since rounding splits a repeated pole widely.
+So we compare characteristic polynomials, at points s around each pole:
 
     det(s I - A + B K) / the product of (s - pole) = 1.
 """
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import control as ct
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
 
 from ...algebra.printing import numbers
 from ...arrays import ComplexArray, FloatArray, IntArray
 from ...errors import DesignError
 from ...linalg.graph import blocks
-from ...linalg.scaling import StateScaling
+from ...linalg.scaling import StateScaling, smooth_balancing_scales
 from ...linalg.spectra import drift_matrix, spectrum
-from ...linalg.tolerances import TINY
+from ...linalg.tolerances import RANK_TOLERANCE, TINY
 from ...notices import ignoring
-from .methods import candidate_gains, match_poles
-from .standard_form import standard_form, standard_scaling
+
+# --------------------------------------------------------------------------------------------------
+# Coordinates for pole placement that follow from the plant, and not from how it is written.
+#
+# With several inputs, many gains give the same poles, and every algorithm's choice depends on the
+# coordinates. So they all run in standard ones: the states are balanced and sorted, and the inputs
+# are independent and of one size. The law then does not depend on units or on the order of states.
+
+# States are told apart by B, A B and A^2 B. Further powers rarely break a tie that these leave.
+_SORTING_STEPS = 3
+# Decimals of the keys, which are near 1. Rounding errors must tie, and true differences must not.
+_SORTING_DECIMALS = 5
+
+
+def standard_scaling(A: FloatArray, B: FloatArray, rate: float) -> StateScaling:
+    """Return the standard unit of each state, for a plant that is to move at this rate."""
+    no_outputs = np.zeros((0, len(A)))
+    return StateScaling(smooth_balancing_scales(A, B, no_outputs, rate))
+
+
+def independent_inputs(B: FloatArray) -> FloatArray:
+    """Return M such that the columns of B M are independent, whatever the inputs' units."""
+    units: FloatArray = np.linalg.norm(B, axis=0)
+    units[units == 0] = np.inf  # an input that does nothing gets no gain
+    # Inputs of nearly one direction act as one, since telling them apart would take huge gains.
+    mix: FloatArray = scipy.linalg.orth((B / units).T, rcond=RANK_TOLERANCE)
+    m, rank = mix.shape
+    if rank == m:
+        mix = np.eye(m)  # they are independent as they stand
+    return mix / units[:, None]
+
+
+def standard_order(A: FloatArray, B: FloatArray) -> IntArray:
+    """Sort scaled states by how the inputs reach them. Only states that look alike tie."""
+    keys = [np.diag(A), np.abs(A).sum(axis=0), np.abs(A).sum(axis=1)]
+    reach = B
+    for _ in range(_SORTING_STEPS):
+        keys.extend(np.abs(reach.T))
+        reach = A @ reach
+    order: IntArray = np.lexsort(np.round(keys, _SORTING_DECIMALS))
+    return order
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """A pair in the states (x / scales)[order], and in the inputs v with u = input_mix v."""
+
+    A: FloatArray
+    B: FloatArray
+    order: IntArray
+    input_mix: FloatArray
+
+    def scaled_gain(self, K: FloatArray) -> FloatArray:
+        """Turn a gain for this pair into the one from x / scales to u."""
+        return self.input_mix @ K[:, np.argsort(self.order)]
+
+
+def _standard_form(scaled_A: FloatArray, scaled_B: FloatArray) -> StandardForm:
+    """Return the standard form of a pair whose states and time are scaled already."""
+    input_mix = independent_inputs(scaled_B)
+    B = scaled_B @ input_mix
+    order = standard_order(scaled_A, B)
+    return StandardForm(scaled_A[np.ix_(order, order)], B[order], order, input_mix)
+
+
+# --------------------------------------------------------------------------------------------------
+# The algorithms that offer a gain K for which A - B K has given poles.
+#
+# Robust assignment uses the freedom of several inputs to make the closed loop's eigenvectors well
+# conditioned. It is SciPy's `place_poles`, after A. L. Tits and Y. Yang, "Globally convergent
+# algorithms for robust pole assignment by state feedback", 1996. It can repeat a pole only as often
+# as there are inputs.
+#
+# The Schur method takes any repeats and any size. It is python-control's `place_varga`, after
+# A. Varga, "A Schur method for pole assignment", 1981.
+#
+# Either can miss the poles without an error, so the caller checks every gain.
+
+_Method = Callable[[FloatArray, FloatArray, ComplexArray], FloatArray]
+
+# With several inputs, SciPy's search takes minutes past about this many states.
+_MOST_SEARCHED_STATES = 20
+# Decimals that the search sees, of numbers near 1. They hide rounding errors, and leave its
+# eigenvectors near enough to the true ones to be corrected.
+_SEARCH_DECIMALS = 6
+
+
+def _candidate_gains(A: FloatArray, B: FloatArray, poles: ComplexArray) -> Iterator[FloatArray]:
+    """Yield the gain of each method that gives one, the preferred method first."""
+    for method in _methods(*B.shape):
+        try:
+            K = method(A, B, poles)
+        except (ValueError, ArithmeticError, np.linalg.LinAlgError):
+            continue
+        yield K
+
+
+def _methods(n: int, m: int) -> list[_Method]:
+    # With one input the eigenvectors are given, and with n inputs they are free.
+    needs_search = m not in (1, n)
+    if not needs_search:
+        return [_robust_gain, _schur_gain]
+    if n <= _MOST_SEARCHED_STATES:
+        return [_repeatable_robust_gain, _robust_gain, _schur_gain]
+    return [_schur_gain]
+
+
+def match_poles(poles: ComplexArray, found: ComplexArray) -> IntArray:
+    """Return the index in `found` for each pole, pairing them with the least total distance."""
+    matches: IntArray
+    _, matches = scipy.optimize.linear_sum_assignment(np.abs(poles[:, None] - found))
+    return matches
+
+
+def _robust_gain(A: FloatArray, B: FloatArray, poles: ComplexArray) -> FloatArray:
+    K: FloatArray = scipy.signal.place_poles(A, B, poles).gain_matrix
+    return K
+
+
+def _repeatable_robust_gain(A: FloatArray, B: FloatArray, poles: ComplexArray) -> FloatArray:
+    """Return the robust gain in a way that rounding errors in the arguments cannot steer.
+
+    The search for eigenvectors stops early, at a point that depends on the last digits. So it
+    runs on rounded numbers, and each eigenvector then moves to the nearest that is possible.
+    """
+    # Adding zero turns -0.0 into 0.0, whose sign would steer the search too.
+    rough_A = np.round(A, _SEARCH_DECIMALS) + 0.0
+    rough_B = np.round(B, _SEARCH_DECIMALS) + 0.0
+    rough_poles = np.round(poles, _SEARCH_DECIMALS) + 0.0
+    rough_K = _robust_gain(rough_A, rough_B, rough_poles)
+    found, rough_vectors = np.linalg.eig(rough_A - rough_B @ rough_K)
+    vectors = rough_vectors[:, match_poles(poles, found)].astype(complex)
+
+    # A vector v is possible if an input can cancel (A - pole I) v.
+    unforced = scipy.linalg.null_space(B.T).T
+    for i, pole in enumerate(poles):
+        constraint = unforced @ (A - pole * np.eye(len(A)))
+        correction, *_ = np.linalg.lstsq(constraint, constraint @ vectors[:, i])
+        vectors[:, i] -= correction
+
+    # Solve B K V = A V - V diag(poles), first for K V and then for K.
+    inputs, *_ = np.linalg.lstsq(B, A @ vectors - vectors * poles)
+    K: FloatArray = np.linalg.solve(vectors.T, inputs.T).T.real
+    return K
+
+
+def _schur_gain(A: FloatArray, B: FloatArray, poles: ComplexArray) -> FloatArray:
+    # The method leaves the modes to the left of alpha where they are. No mode exceeds a norm of A.
+    left_of_all_modes = -2 * np.linalg.norm(A, 1) - 1
+    # Slycot may overwrite its arguments.
+    K: FloatArray = ct.place_varga(A.copy(), B.copy(), poles.copy(), alpha=left_of_all_modes)
+    return K
+
+
+# --------------------------------------------------------------------------------------------------
+# A checked gain that gives a controllable pair its poles.
 
 # The check's distance from a pole, as a share of the pole's size. Nearer points would fail a
 # repeated pole for its rounding, and further ones would see less of an error.
@@ -98,10 +257,10 @@ def _assign_jointly(
     least_size = _least_pole_size(poles, rate, discrete)
     for scaling in _scalings(drift, B, drift_poles, rate):
         scaled_B = scaling.scale_B(B) / rate
-        form = standard_form(scaling.scale_A(drift) / rate, scaled_B)
+        form = _standard_form(scaling.scale_A(drift) / rate, scaled_B)
         # A method's own complaints do not matter: the check decides.
         with np.errstate(all="ignore"), ignoring(UserWarning), ignoring(RuntimeWarning):
-            for candidate in candidate_gains(form.A, form.B, drift_poles / rate):
+            for candidate in _candidate_gains(form.A, form.B, drift_poles / rate):
                 scaled_K = form.scaled_gain(candidate)
                 closed = scaling.scale_A(A) - rate * scaled_B @ scaled_K
                 if _has_poles(closed, poles, least_size):

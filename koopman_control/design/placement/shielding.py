@@ -24,7 +24,7 @@ from ...linalg.controllability import KalmanDecomposition
 from ...linalg.scaling import StateScaling, smooth_balancing_scales
 from ...linalg.spectra import drift_matrix, typical_rate
 from ...linalg.tolerances import CANCELLATION
-from .standard_form import independent_inputs, standard_order, standard_scaling
+from .assignment import independent_inputs, standard_order, standard_scaling
 
 # The condition number up to which eigenvectors can be told apart. They then keep ten digits.
 _DISTINCT_MODES = 1e6

@@ -11,13 +11,17 @@ import numpy as np
 
 from ...arrays import BoolArray, FloatArray
 from ...errors import DesignError
-from ...linalg.equilibration import equilibrated_rank
+from ...linalg.scaling import equilibrated_rank
 from ..plant import Plant
-from .exact_zeros import without_noise
-from .operating_point import meant_equilibrium, not_an_equilibrium, unpack_point
+from .operating_point import (
+    is_equilibrium,
+    meant_equilibrium,
+    not_an_equilibrium,
+    report_move,
+    unpack_point,
+)
 from .point import Point
-from .refinement import is_equilibrium, report_move
-from .residual import FOUR_DIGITS, SOLVER_ERROR, TYPED_ERROR, residual_at, unbalanced
+from .residual import FOUR_DIGITS, SOLVER_ERROR, TYPED_ERROR, residual_at, unbalanced, without_noise
 from .set_point_equations import SetPointEquations
 
 

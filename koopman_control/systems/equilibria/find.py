@@ -17,9 +17,9 @@ from ..arguments import vector
 from ..plant import Plant
 from ..polysys import PlantLike, as_time_invariant_plant
 from .drift import moving_states, with_drift
-from .exact_zeros import without_noise
 from .operating_point import OperatingPointLike, unpack_point
 from .point import Equilibrium, split_point
+from .residual import without_noise
 from .set_points import SetPoints
 
 #: Values for some outputs, states or inputs by name, or for all outputs in order.

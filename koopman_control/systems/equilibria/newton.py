@@ -10,7 +10,7 @@ with the distance from the origin, and pass a slow drift there as rest.
 import numpy as np
 
 from ...arrays import FloatArray
-from ...linalg.equilibration import equilibrate, least_step
+from ...linalg.scaling import equilibrate, least_step
 from ...linalg.tolerances import ROUNDING
 from .residual import TYPED_ERROR, residual_at, unbalanced
 from .set_point_equations import EXACT, SetPointEquations

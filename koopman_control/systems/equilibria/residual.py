@@ -1,24 +1,27 @@
-"""How far a plant is from rest at one point, and how much of that is rounding.
+"""What is rounding at a point: in the plant's residual, in the point itself, and in its Jacobian.
+
+This is the one place that asks "is this zero?" of a point, as `linalg/scaling.py` is for matrices.
 
 The residual r is f(x, u) in continuous time, and f(x, u) - x in discrete time. The plant rests
 where floating-point arithmetic explains all of it.
 
 A zero has no last digits, so its error is judged beside its *natural size*: the least value at
-which it matters to the plant. It matters once it rivals the other terms of an equation, or bends
-an equation away from its tangent. Sizes spread from there along the equations. They come from the
-plant and the point, so they move with the units.
+which it matters to the plant. It matters once it is as large as the other terms of an equation, or
+bends an equation away from its tangent. Sizes spread from there along the equations. They come from
+the plant and the point, so they move with the units.
 
 Units cannot be avoided altogether. For x' = -x + u at u = 0, a noisy x = 1e-25 and a wrong x = 1
 are one problem in two units. `_BLIND_SIZE` and `_LARGEST_BEND` settle such cases.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import BoolArray, FloatArray
-from ...linalg.tolerances import ROUNDING
+from ...arrays import BoolArray, FloatArray, Matrices
+from ...linalg.tolerances import LAST_DIGITS, RANK_TOLERANCE, ROUNDING
 from ...numeric.rounding import term_sizes
 from ..plant import Plant
 from .point import split_point
@@ -152,11 +155,11 @@ def _spread(
         equation_sizes = (terms + gains @ sizes)[:, None]
         informative = (equation_sizes > 0) & (gains > 0)
         with np.errstate(all="ignore"):
-            rivals = np.where(informative, equation_sizes / gains, np.inf).min(axis=0)
-        found = (sizes == 0) & np.isfinite(rivals)
+            matching = np.where(informative, equation_sizes / gains, np.inf).min(axis=0)
+        found = (sizes == 0) & np.isfinite(matching)
         if not found.any():
             return sizes
-        sizes = np.where(found, np.minimum(rivals, bends), sizes)
+        sizes = np.where(found, np.minimum(matching, bends), sizes)
 
 
 def natural_sizes(residual: RestResidual) -> FloatArray:
@@ -195,3 +198,161 @@ def unbalanced(residual: RestResidual, error: float = 0.0) -> BoolArray:
 
     explained: BoolArray = (miss <= allowed) & np.isfinite(miss)
     return ~explained
+
+
+# --------------------------------------------------------------------------------------------------
+# Put exact zeros in place of the rounding noise in an equilibrium, and keep small, real values.
+#
+# A value is noise if it is negligible beside the natural size of its variable, and the plant rests
+# without it, as far as a rounded point can tell. The first pass zeroes all such values. The second
+# gives back those that may have been meant, since the plant rests with them too.
+
+# One round clears the suspects that are within this factor of the most clearly real one. A factor
+# nearer 1 takes more rounds; a smaller one judges more values before their sizes are known.
+_CLEAREST = 1e-3
+# A value whose effect is below this share of an equation's terms is lost in their rounding. It is
+# `ROUNDING` with one digit to spare.
+_DROWNED = 10 * ROUNDING
+
+
+class _Zeroed(NamedTuple):
+    """A point without its negligible values, and the natural sizes there."""
+
+    residual: RestResidual
+    sizes: FloatArray
+
+
+def _needed(given: RestResidual, zeroed: RestResidual, suspects: BoolArray) -> BoolArray:
+    """Return a mask of the strongest suspect in each equation that zeroing has unbalanced."""
+    removed = np.where(suspects, np.abs(given.v), 0.0)
+    effects = np.abs(given.slope[unbalanced(zeroed, FOUR_DIGITS)]) * removed
+    strongest = (effects > 0) & (effects == effects.max(axis=1, keepdims=True))
+    return np.asarray(strongest.any(axis=0))
+
+
+def _zero_negligible(given: RestResidual) -> _Zeroed | None:
+    """Zero every negligible value that the plant rests without. Return None if there is none."""
+    size = np.abs(given.v)
+    suspects = (size > 0) & (size <= TYPED_ERROR * max(1.0, size.max()))
+    while suspects.any():
+        zeroed = residual_at(given.plant, np.where(suspects, 0.0, given.v))
+        sizes = natural_sizes(zeroed)
+        excess = np.where(suspects, size, 0.0) / (SOLVER_ERROR * sizes)
+        if excess.max() > 1:
+            # The clearest go first, since they may give the others their sizes.
+            suspects &= excess <= max(1.0, _CLEAREST * excess.max())
+            continue
+        needed = _needed(given, zeroed, suspects)
+        if not needed.any():
+            return _Zeroed(zeroed, sizes)
+        suspects &= ~needed
+    return None
+
+
+def _possibly_meant(v: FloatArray, zeroed: _Zeroed) -> BoolArray:
+    """Return a mask of the zeroed values of v that rounding alone does not explain."""
+    residual = zeroed.residual
+    gains = np.abs(residual.slope)
+    # Only a variable that the equations pin down can drown in them. An integrator rests anywhere.
+    acts_on_itself = np.diag(gains) > 0
+    acts_as_input = gains[:, residual.plant.n :].any(axis=0)
+    pinned_down = np.append(acts_on_itself, acts_as_input)
+    without_effect = (gains * np.abs(v) <= _DROWNED * residual.terms[:, None]).all(axis=0)
+    drowned = pinned_down & without_effect
+
+    above_last_digit = np.abs(v) > LAST_DIGITS * np.minimum(zeroed.sizes, 1.0)
+    meant: BoolArray = (residual.v == 0) & ~drowned & above_last_digit
+    return meant
+
+
+def _give_back(v: FloatArray, zeroed: _Zeroed) -> FloatArray:
+    """Return the zeroed point, with the values of v that the equations let stand."""
+    bare = zeroed.residual
+    meant = _possibly_meant(v, zeroed)
+    while meant.any():
+        trial = residual_at(bare.plant, np.where(meant, v, bare.v))
+        failing = unbalanced(trial, FOUR_DIGITS)
+        if not failing.any():
+            return trial.v
+        blamed = meant & trial.slope[failing].any(axis=0)
+        if not blamed.any():
+            break
+        meant &= ~blamed
+    return bare.v
+
+
+def without_noise(plant: Plant, v: FloatArray) -> FloatArray:
+    """Return the point v = (x, u) with exact zeros in place of its rounding noise."""
+    zeroed = _zero_negligible(residual_at(plant, v))
+    if zeroed is None or unbalanced(zeroed.residual, FOUR_DIGITS).any():
+        return v
+    return _give_back(v, zeroed)
+
+
+# --------------------------------------------------------------------------------------------------
+# Put exact zeros in a point and its Jacobian, before deciding what can be moved or seen there.
+#
+# A root finder returns 1e-25 for zero. The input then reaches x^2 with a gain of 2e-25, and a
+# rank test that is blind to units has to count that as a path.
+#
+# These rules hold at any point, and ask only whether the Jacobian feels a value. The rule above,
+# `without_noise`, asks whether the plant rests without the value.
+
+# An entry is tiny below `LAST_DIGITS` of the largest one. That level has a floor,
+# since at the origin the largest entry is itself noise.
+_LEAST_TINY_LEVEL = 1e-20
+# It also has a ceiling, which spares a small state that stands beside a large one.
+_LARGEST_TINY_LEVEL = 1e-15
+# The relative error of a computed point: some twenty roundings.
+_POINT_ERROR = 4e-15
+# One random change of the point may happen to leave an entry as it is. Several seldom all do.
+_PROBES = 4
+
+
+def zero_tiny_entries(plant: Plant, x: FloatArray, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the point with zeros for its tiny entries, unless the plant's gains feel them."""
+    point = np.concatenate([x, u])
+    level = np.clip(LAST_DIGITS * np.abs(point).max(), _LEAST_TINY_LEVEL, _LARGEST_TINY_LEVEL)
+    zeroed = np.where(np.abs(point) < level, 0.0, point)
+    if np.array_equal(zeroed, point):
+        return x, u
+
+    zeroed_x, zeroed_u = np.split(zeroed, [plant.n])
+    before = plant.equations.jacobian(x, u, plant.p)
+    after = plant.equations.jacobian(zeroed_x, zeroed_u, plant.p)
+    if _are_same_gains(before, after):
+        return zeroed_x, zeroed_u
+    return x, u
+
+
+def _are_same_gains(before: FloatArray, after: FloatArray) -> bool:
+    if not (np.isfinite(before).all() and np.isfinite(after).all()):
+        return False
+    gains = np.abs(after)
+    # A gain that has become zero is judged against the weakest of the others.
+    weakest = gains[gains > 0].min(initial=1.0)
+    reference = np.where(gains > 0, gains, weakest)
+    return bool((np.abs(before - after) <= RANK_TOLERANCE * reference).all())
+
+
+def clean_jacobian(plant: Plant, x: FloatArray, u: FloatArray) -> Matrices:
+    """Return the plant's A, B, C and D, with zeros for entries such as sin(pi).
+
+    An entry is noise if a change in the last digits of the point moves it by its own size.
+    """
+    n = plant.n
+    point = np.concatenate([x, u])
+    nearby = point[:, None] * _probe_factors(len(point))
+    jacobian = plant.equations.jacobian(x, u, plant.p)
+    with np.errstate(invalid="ignore"):
+        changes = plant.equations.jacobian(nearby[:n], nearby[n:], plant.p) - jacobian
+    spread = np.abs(changes).max(axis=0)
+    is_noise = (np.abs(jacobian) <= spread) & np.isfinite(spread)
+    jacobian[is_noise] = 0
+    return Matrices(jacobian[:n, :n], jacobian[:n, n:], jacobian[n:, :n], jacobian[n:, n:])
+
+
+@cache
+def _probe_factors(size: int) -> FloatArray:
+    """Return seeded factors, a column for each probe, that change the last digits of a point."""
+    return 1 + _POINT_ERROR * np.random.default_rng(0).uniform(-1, 1, (size, _PROBES))

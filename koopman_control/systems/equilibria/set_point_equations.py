@@ -17,7 +17,7 @@ from ...linalg.tolerances import ROUNDING
 from ...numeric.equations import Equations
 from ...numeric.rounding import term_sizes, underflows
 from ..plant import Plant
-from .exact_zeros import without_noise
+from .residual import without_noise
 
 #: The misfit that a solution may keep. It leaves an ill-conditioned plant some five digits of
 #: room, and is far below what `is_at_rest` asks of a point.

@@ -10,8 +10,8 @@ from ...arrays import FloatArray
 from ...errors import DesignError
 from ..plant import Plant
 from .continuation import continue_from, correct
+from .multistart import search_from
 from .point import Point, split_point
-from .search import search_from
 from .set_point_equations import SetPointEquations
 
 # A ramp asks for a new set point at every step, so the store needs a bound. This many take a few

@@ -1,6 +1,5 @@
 """Equations from text or SymPy. Text is never evaluated.
 
-`formats.py` knows the ways to write a whole plant, and `assembly.py` makes `Equations` of one.
-`parser.py` reads a single expression, for which text passes `tokens.py`, `token_stream.py` and
-`grammar.py`.
+`formats.py` knows the ways to write a whole plant, and makes `Equations` of one.
+`parser.py` reads a single expression, for which text passes `tokens.py` and `grammar.py`.
 """

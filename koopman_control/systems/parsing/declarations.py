@@ -16,11 +16,9 @@ from ...notices import warn_user
 from ..parameters import parameter_value
 from ..protocols import SymPyExpression
 from .limits import LONGEST_QUOTED_NAME
-from .names import canonical, find_name
-from .notation import NAME, Signal, label
+from .names import Scope, canonical, find_name
+from .notation import NAME, Signal, is_signal, label
 from .parser import is_one_signal, signals_in
-from .scope import Scope
-from .symbolic import is_signal
 
 #: A name as the key of a dict. A protocol would not do, as a key type has to match exactly.
 NameKey: TypeAlias = str | sp.Symbol

@@ -24,11 +24,9 @@ import sympy as sp
 from ...algebra.functions import Abs, Cbrt, operations
 from . import limits
 from .limits import Refusal
-from .names import TEXT_FUNCTIONS, find_name, spelled_out
+from .names import TEXT_FUNCTIONS, Scope, find_name, spelled_out
 from .notation import ARGUMENTS, Signal, plain_arguments
-from .scope import Scope
-from .token_stream import TokenStream
-from .tokens import Token
+from .tokens import Token, TokenStream
 
 _SIGNS = ("+", "-")
 _POWERS = ("^", "superscript")

@@ -13,11 +13,11 @@ import numpy as np
 import sympy as sp
 from scipy.sparse import csgraph, csr_array
 
-from ...algebra.derivatives import partial_derivative
 from ...algebra.functions import operations, subexpressions
+from ...algebra.taylor import partial_derivative
 from ...errors import EquationError
-from ...linalg.equilibration import equilibrated_rank
 from ...linalg.graph import blocks
+from ...linalg.scaling import equilibrated_rank
 from ...numeric.compiled import Compiled
 from . import limits
 

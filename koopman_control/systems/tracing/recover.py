@@ -1,12 +1,14 @@
 """Recover the equations of an existing python-control system.
 
 `symbolic_run.py` runs the system on symbols. Its expressions must then pass the same limits as
-written ones, and `verification.py` compares the resulting plant with the system.
+written ones, and the resulting plant is compared with the system at random points.
 """
 
 import control as ct
+import numpy as np
 import sympy as sp
 
+from ...arrays import FloatArray
 from ...errors import EquationError
 from ...numeric.equations import Equations
 from ..parameters import Params, refuse_unknown
@@ -14,10 +16,79 @@ from ..parsing.declarations import declare
 from ..parsing.limits import Refusal
 from ..parsing.parser import read_expression
 from ..plant import Plant, PolynomialSystem, take_snapshot
-from .numerical import numerical_plant
-from .probing import require_working_functions, warn_of_unread, with_params
-from .symbolic_run import trace_system
-from .verification import verify
+from .numerical import (
+    Probe,
+    numerical_plant,
+    probes,
+    require_working_functions,
+    warn_of_unread,
+    with_params,
+)
+from .symbolic_run import trace_system, users_code
+
+# --------------------------------------------------------------------------------------------------
+# Check traced equations against the system that they came from, at random points.
+#
+# Tracing cannot see everything: code may keep a state of its own, draw random numbers, or treat a
+# traced number differently from a float. With g = (f, h) and v = (x, u), each point must give
+#
+#     |g_traced - g_system| <= _RELATIVE_ERROR (|g| + |dg/dv| |v|) + _ABSOLUTE_ERROR.
+
+# Beyond this scale, NaN may come from overflow in our order of operations, and proves no guard.
+_LARGEST_SCALE_FOR_GUARDS = 10
+# SymPy reorders the arithmetic, so the two sides round differently. This leaves seven digits of
+# room for cancellation, and is still far below any modelling difference.
+_RELATIVE_ERROR = 1e-9
+# Terms of size 1 that SymPy has cancelled leave their rounding in the system's result.
+_ABSOLUTE_ERROR = 1e-14
+
+
+def _system_values(system: ct.NonlinearIOSystem, probe: Probe, size: int) -> FloatArray:
+    """Return the system's update and output, or `size` NaNs outside its domain."""
+    with users_code(), np.errstate(all="ignore"):
+        try:
+            update = system.dynamics(probe.t, probe.x.copy(), probe.u.copy())
+            output = system.output(probe.t, probe.x.copy(), probe.u.copy())
+            return np.concatenate([update, output])
+        except (ArithmeticError, ValueError):
+            return np.full(size, np.nan)
+
+
+def _check_at(system: ct.NonlinearIOSystem, plant: Plant, probe: Probe) -> bool:
+    """Refuse a difference at one point. Return False if the point allows no comparison."""
+    x = probe.x
+    u = probe.u
+    equations = plant.saturated
+    traced = np.concatenate([equations.update(x, u, plant.p), equations.output(x, u, plant.p)])
+    slopes = equations.jacobian(x, u, plant.p)
+    actual = _system_values(system, probe, len(traced))
+
+    # Outside the domain both must fail: a guard such as nan_to_num is a hidden branch.
+    only_traced_fails = np.isnan(traced).any() and np.isfinite(actual).all()
+    is_guarded = only_traced_fails and probe.scale <= _LARGEST_SCALE_FOR_GUARDS
+    is_in_domain = np.isfinite(traced).all() and np.isfinite(slopes).all()
+    if not (is_guarded or is_in_domain):
+        return False
+
+    terms = np.abs(traced) + np.abs(slopes) @ np.abs(np.concatenate([x, u]))
+    allowed = _RELATIVE_ERROR * terms + _ABSOLUTE_ERROR
+    if actual.shape != traced.shape or not (np.abs(traced - actual) <= allowed).all():
+        raise Refusal(
+            f"the traced equations give {traced} at x = {x}, u = {u}, but the system gives "
+            f"{actual}. It may guard its domain, keep state of its own, or draw random numbers"
+        )
+    return True
+
+
+def _verify(system: ct.NonlinearIOSystem, plant: Plant) -> None:
+    """Raise `Refusal` unless the plant agrees with the system wherever they can be compared."""
+    compared = [_check_at(system, plant, probe) for probe in probes(plant.n, plant.m)]
+    if not any(compared):
+        raise Refusal("it is not finite at any test point, so the result cannot be verified")
+
+
+# --------------------------------------------------------------------------------------------------
+# Recover the equations of an existing python-control system.
 
 # Besides our own refusals: `ValueError` is how a block of ours says that it has no equations,
 # `TypeError` comes from sizes or parameter names of the wrong kind, and the last two from results
@@ -89,7 +160,7 @@ def recover(
     try:
         plant = _traced_plant(system, name or system.name, added)
         if not isinstance(system, ct.StateSpace):  # its matrices were read, and no code was run
-            verify(system, take_snapshot(plant))
+            _verify(system, take_snapshot(plant))
     except EquationError:
         raise
     except _FAILURES as failure:

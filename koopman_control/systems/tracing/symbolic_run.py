@@ -5,26 +5,88 @@ value of one, as to branch on it, the run starts again with that parameter pinne
 """
 
 import copy
+import itertools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import control as ct
 import numpy as np
 import sympy as sp
 
-from ...algebra.numbers import rational
+from ...algebra.functions import Max, Min
+from ...algebra.polynomials import rational
 from ...arrays import FloatArray, ObjectArray
+from ...errors import EquationError
 from ..parameters import Params, same_value
-from ..parsing.assembly import params_in_exponents
+from ..parsing.formats import params_in_exponents
 from ..parsing.limits import TIME_ADVICE, Refusal
 from ..plant import PolynomialSystem, take_snapshot
 from ..protocols import KnowsEquations
-from .cases import run_all_cases
 from .traceable import traceable, traceable_function
-from .tracer import NeedsValue, Traced, expression
-from .users_code import users_code
+from .tracer import KnownRanges, NeedsCase, NeedsValue, Traced, expression, no_decisions
+
+# --------------------------------------------------------------------------------------------------
+# The boundary around a user's own functions and objects, which may raise anything.
+
+
+@contextmanager
+def users_code() -> Iterator[None]:
+    """Turn a failure within into a `Refusal`, with the user's exception as its cause."""
+    try:
+        yield
+    except (EquationError, Refusal):
+        raise
+    except Exception as failure:
+        raise Refusal(str(failure)) from failure
+
+
+# --------------------------------------------------------------------------------------------------
+# Trace a saturation that is written with `if`, such as `u if u > 0 else 0`.
+#
+# Where the code compares an input u with a number c, it runs once for each side. If one side is the
+# other with c in place of u, the two are one formula in max(u, c) or min(u, c). Any other branch is
+# refused.
+
+# Four inputs with two limits each take about 160 runs. More than this is no set of saturations.
+_MOST_RUNS = 1000
+
+
+def _merged(above: sp.Expr, below: sp.Expr, case: NeedsCase) -> sp.Expr:
+    u = case.signal
+    if above == below:
+        return above
+    if above.xreplace({u: case.edge}) == below:
+        return above.xreplace({u: Max(u, case.edge)})
+    if below.xreplace({u: case.edge}) == above:
+        return below.xreplace({u: Min(u, case.edge)})
+    raise NeedsValue(case.symbols, case.action)
+
+
+def _run_all_cases(run: Callable[[], list[sp.Expr]], inputs: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Return what `run` computes on traced numbers, whichever side of its limits an input is."""
+    runs = itertools.count()
+
+    def within(ranges: KnownRanges) -> list[sp.Expr]:
+        try:
+            with no_decisions(ranges):
+                return run()
+        except NeedsCase as need:
+            case = need
+        if next(runs) > _MOST_RUNS:
+            raise NeedsValue(case.symbols, case.action)
+        low, high = ranges[case.signal]
+        above = within({**ranges, case.signal: (case.edge, high)})
+        below = within({**ranges, case.signal: (low, case.edge)})
+        return [_merged(*sides, case) for sides in zip(above, below, strict=True)]
+
+    return within(dict.fromkeys(inputs, (-sp.oo, sp.oo)))
+
+
+# --------------------------------------------------------------------------------------------------
+# Run a python-control system on symbols, to get its update and output as expressions.
 
 Exprs = list[sp.Expr]
 
@@ -146,7 +208,7 @@ def _call(function: Callable[..., object], x: Exprs, u: Exprs, params: _TracedPa
             result = traced(Traced(_TIME), _traced_array(x), _traced_array(u), params)
         return [expression(value) for value in np.asarray(result, dtype=object).ravel()]
 
-    return run_all_cases(run, u)
+    return _run_all_cases(run, u)
 
 
 def _run_functions(

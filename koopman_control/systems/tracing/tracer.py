@@ -16,7 +16,7 @@ import numpy as np
 import sympy as sp
 
 from ...algebra.functions import Abs, named_functions
-from ...algebra.numbers import rational
+from ...algebra.polynomials import rational
 from ..parsing import limits
 
 _Operation = Callable[[sp.Expr, sp.Expr], sp.Expr]

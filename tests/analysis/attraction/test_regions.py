@@ -11,10 +11,9 @@ import pytest
 import sympy as sp
 
 import koopman_control as kc
-from koopman_control.algebra import balls
-from koopman_control.analysis.attraction import search
-from koopman_control.analysis.attraction.check import Proof, holds
-from koopman_control.analysis.attraction.conditions import Condition
+from koopman_control.algebra import enclosures
+from koopman_control.analysis.attraction import growth
+from koopman_control.analysis.attraction.sums_of_squares import Condition, Proof, holds
 from tests.coordinates import change
 from tests.support import engineering, spring, system
 
@@ -256,7 +255,7 @@ class PanicException(BaseException):
 
 @pytest.mark.parametrize("failure", [PanicException, cp.SolverError, "lie"])
 def test_a_failing_solver_leaves_the_last_checked_region(failure, monkeypatch):
-    honest = search.best_function
+    honest = growth.best_function
     calls = []
 
     def fail(*arguments, **settings):
@@ -269,20 +268,20 @@ def test_a_failing_solver_leaves_the_last_checked_region(failure, monkeypatch):
         found = honest(*arguments)
         return (found[0] * 0.3, found[1]) if found and len(calls) > 2 else found
 
-    monkeypatch.setattr(search, "best_function", best_function)
+    monkeypatch.setattr(growth, "best_function", best_function)
     region = kc.region_of_attraction(van_der_pol(), degree=2)
     assert 3 < region.volume < 6.64
     assert_all_come_home(van_der_pol(), None, region, 40, count=100)
 
 
 def test_the_check_refuses_a_residual_that_the_margin_does_not_cover():
-    basis = balls.monomials(2, 1, 1)
+    basis = enclosures.monomials(2, 1, 1)
     positive = Condition(lambda V: V, basis)
     gram = np.array([[1, 0.999], [0.999, 1]])
     for cross, verdict in ((1.998, True), (1.9985, True), (2.001, False)):
-        V = balls.polynomial(balls.monomials(2, 2, 2), np.array([1, cross, 1]))
+        V = enclosures.polynomial(enclosures.monomials(2, 2, 2), np.array([1, cross, 1]))
         assert holds(positive, V, Proof(gram, None, [])) is verdict
-    cubic = balls.polynomial(np.array([[2, 0], [0, 2], [3, 0]]), np.array([1, 1, 1e-12]))
+    cubic = enclosures.polynomial(np.array([[2, 0], [0, 2], [3, 0]]), np.array([1, 1, 1e-12]))
     assert not holds(positive, cubic, Proof(np.eye(2), None, []))
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from koopman_control.analysis.margins.nyquist import channel_margins
+from koopman_control.analysis.margins.margins import channel_margins
 
 s = ct.tf("s")
 

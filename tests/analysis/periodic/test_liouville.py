@@ -25,7 +25,7 @@ def test_a_plant_that_never_contracts_is_not_simulated(name, monkeypatch):
     def simulated(*arguments):
         pytest.fail("the verdict needs no simulation")
 
-    monkeypatch.setattr("koopman_control.analysis.periodic.sweep.settle", simulated)
+    monkeypatch.setattr("koopman_control.analysis.periodic.harmonics.settle", simulated)
     with pytest.warns(UserWarning, match=r"no stable periodic response.*see \.stable\.$"):
         result = kc.harmonic_response(NEVER_SETTLE[name], [0.1, 1, 10], 0.1)
     assert not result.stable.any()

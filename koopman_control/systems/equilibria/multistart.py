@@ -14,7 +14,7 @@ import scipy.optimize
 
 from ...arrays import FloatArray
 from ...errors import DesignError
-from ...linalg.equilibration import equilibrate
+from ...linalg.scaling import equilibrate
 from .newton import newton
 from .set_point_equations import EXACT, SetPointEquations
 

@@ -5,19 +5,76 @@ states. Each such case has one fixed reading, and draws a warning that names the
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import control as ct
 import numpy as np
 
 from ..algebra.printing import numbers
 from ..arrays import FloatArray
+from ..models.region import RegionLike, grid, read_region
 from ..notices import warn_user
 from ..systems.arguments import count, real_array, rows
 from ..systems.equilibria.operating_point import OperatingPointLike, is_point, unpack_point
 from ..systems.plant import Plant
-from .region import RegionLike, grid, read_region
-from .trajectory import Trajectory, sample_trajectory
+
+# --------------------------------------------------------------------------------------------------
+# Take the plant's states and inputs from a simulation, of the plant or of a loop around it.
+
+
+class Trajectory(Protocol):
+    """A `control.TimeResponseData`. Its signals have a row for each label, and time last."""
+
+    t: FloatArray
+    x: FloatArray | None
+    u: FloatArray | None
+    y: FloatArray
+    state_labels: list[str] | None
+    input_labels: list[str] | None
+    output_labels: list[str] | None
+
+
+def _sample_trajectory(run: Trajectory, plant: Plant, count: int) -> tuple[FloatArray, FloatArray]:
+    """Return (x, u) as rows at evenly spread samples of a trajectory, and their times."""
+    if run.x is None or run.x.ndim != 2 or len(run.x) < plant.n:
+        raise ValueError("the trajectory must be one run that holds the plant's states.")
+    states = run.x[_state_rows(list(run.state_labels or []), plant)]
+    samples = np.vstack([states, *_plant_inputs(run, plant)]).T
+
+    finite = np.flatnonzero(np.isfinite(samples).all(axis=1))  # a run may have diverged
+    places = np.linspace(0, len(finite) - 1, count).round().astype(int)
+    chosen = finite[np.unique(places)]
+    return samples[chosen], run.t[chosen]
+
+
+def _plant_inputs(run: Trajectory, plant: Plant) -> list[FloatArray]:
+    signals: dict[str, FloatArray] = {}
+    if run.u is not None:
+        signals.update(zip(run.input_labels or [], run.u))
+    # A closed loop has the plant's inputs among its outputs.
+    signals.update(zip(run.output_labels or [], run.y))
+    if not set(plant.inputs) <= set(signals):
+        raise ValueError(
+            f"the trajectory has no signals named {list(plant.inputs)}. Pass its states as a "
+            "list instead."
+        )
+    return [signals[name] for name in plant.inputs]
+
+
+def _state_rows(labels: Sequence[str], plant: Plant) -> list[int]:
+    """Find the plant's states in a trajectory by name. Failing that, they come first."""
+    # An interconnection puts the name of each block before the names of its states.
+    first = plant.states[0]
+    blocks = [label.removesuffix(first) for label in labels if label.endswith(f"_{first}")]
+    for prefix in ("", f"{plant.name}_", *blocks):
+        names = [prefix + name for name in plant.states]
+        if set(names) <= set(labels):
+            return [labels.index(name) for name in names]
+    return list(range(plant.n))
+
+
+# --------------------------------------------------------------------------------------------------
+# Read a set of operating conditions: a region, a list of states or points, or a trajectory.
 
 #: A region, one or several states or operating points, or a simulated trajectory.
 ConditionsLike = RegionLike | OperatingPointLike | Sequence[OperatingPointLike] | Trajectory
@@ -43,7 +100,7 @@ def read_conditions(plant: Plant, where: ConditionsLike, points: int | None) -> 
     times = None
     if isinstance(where, ct.TimeResponseData):
         samples = count(points or _POINTS_PER_TRAJECTORY, "points")
-        joined, times = sample_trajectory(where, plant, samples)
+        joined, times = _sample_trajectory(where, plant, samples)
     elif isinstance(where, Mapping):
         joined = _grid_over(where, plant, points)
     elif listed := _operating_points(where, plant):
