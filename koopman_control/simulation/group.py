@@ -10,6 +10,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, Time
 from ..controllers import fallbacks
 from ..controllers.extrapolation import Extrapolating
 from .integrators.ensemble import Ensemble
+from .integrators.runaway import RUNNING_AWAY, RunawayWatch
 from .integrators.single import SingleRun
 from .integrators.tolerances import RunFailure, Span, Tolerances
 from .loop import LoopEquations
@@ -40,6 +41,8 @@ class RunGroup:
         self._grid = loop.scenario.grid
         self._tolerances = tolerances
         self._bounds = bounds
+        end = float(self._grid[-1])
+        self._watches = [RunawayWatch(end, loop.scenario.divergence) for _ in range(count)]
         self._noise = loop.noise(numbers)
         self._time_gap = 2 * SAME_TIME * float(np.abs(self._grid).max())
         self._held = np.zeros((loop.held_size, count))
@@ -164,7 +167,7 @@ class RunGroup:
         loop = self._loop
         smooth = loop.period or (loop.policy.smooth and loop.scenario.limits is None)
         rtol = _SMOOTH_RTOL if smooth else _KINKED_RTOL
-        solver = Ensemble(self.state, self._tolerances, self._bounds, rtol)
+        solver = Ensemble(self.state, self._tolerances, self._bounds, rtol, self._watches)
 
         def advance(runs: IntArray, span: Span, samples: slice) -> None:
             low, high = self._inside(span)
@@ -177,7 +180,8 @@ class RunGroup:
             self.handed_over |= solver.given_up
             diverged = runs[~np.isnan(solver.diverged_at[runs])]
             for run in diverged.tolist():
-                self._stop(run, "diverged", solver.diverged_at[run])
+                reason = RUNNING_AWAY if solver.ran_away[run] else "diverged"
+                self._stop(run, reason, solver.diverged_at[run])
 
         try:
             self._run_continuous(advance)
@@ -195,6 +199,7 @@ class RunGroup:
             len(loop.edges),
             costly=costly,
             smooth=loop.policy.smooth,
+            watch=self._watches[0],
         )
         law = Extrapolating(loop.policy)
         if costly:

@@ -13,6 +13,7 @@ SciPy has no such solver. These are the times of `compare` with 1,000 starts by 
   diverges ends all, unless an event removes it and restarts the rest: 10 with 84 such runs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,8 @@ import numpy as np
 from ...arrays import BoolArray, FloatArray, IntArray
 from ...linalg.tolerances import TINY
 from .dormand_prince import Rate, Step, record, take_step
-from .tableau import ORDER
+from .runaway import RunawayWatch
+from .tableau import END_STAGE, ORDER
 from .tolerances import Span, Tolerances
 
 # The first step moves the fastest state by this share of its size. Later steps correct the guess.
@@ -54,6 +56,8 @@ _PROGRESS_WINDOW = 100
 _LEAST_PROGRESS = 1e-3
 # This bounds the work on one span, whatever the other limits miss.
 _MAX_STEPS = 20_000
+# A run shows its cost to its watch once in this many steps, which is rare enough to take no time.
+_STEPS_PER_NOTE = 16
 
 
 @dataclass
@@ -101,22 +105,31 @@ class Ensemble:
     """Advances the columns of `state` in place, span after span. Its last row is the cost.
 
     `bounds` has the size at which each of the other rows counts as diverged, for each run.
+    `watches`, if given, has one for each run too.
     """
 
     def __init__(
-        self, state: FloatArray, tolerances: Tolerances, bounds: FloatArray, rtol: float
+        self,
+        state: FloatArray,
+        tolerances: Tolerances,
+        bounds: FloatArray,
+        rtol: float,
+        watches: Sequence[RunawayWatch] = (),
     ) -> None:
         count = state.shape[1]
         self._state = state
         self._tolerances = tolerances
         self._bounds = bounds
         self._rtol = rtol
+        self._watches = watches
+        self._unnoted_steps = np.zeros(count, dtype=np.intp)
         # The size with which each run starts its next span; NaN before the first.
         self._step_sizes = np.full(count, np.nan)
         # The steps that each run has tried, apart from those that the end of a span cut short.
         self._full_steps = np.zeros(count, dtype=np.intp)
-        #: The time at which each run passed its bound, or NaN.
+        #: The time at which each run passed its bound or was seen to run away, or NaN.
         self.diverged_at: FloatArray = np.full(count, np.nan)
+        self.ran_away: BoolArray = np.zeros(count, dtype=bool)
         #: The runs that need another solver, being stiff or worse.
         self.given_up: BoolArray = np.zeros(count, dtype=bool)
 
@@ -130,6 +143,8 @@ class Ensemble:
             slow = active.too_slow(span, steps)
             bounds = self._bounds.take(active.runs, axis=1)
             diverged = (np.abs(active.state[:-1]) > bounds).any(axis=0)
+            if self._watches:
+                diverged |= self._running_away(active)
             done = arrived | diverged | slow
             if not done.any():
                 continue
@@ -141,6 +156,17 @@ class Ensemble:
             self._store(active.only(done))
             active = active.only(~done)
         self.given_up[active.runs] = True
+
+    def _running_away(self, active: _Active) -> BoolArray:
+        self._unnoted_steps[active.runs] += 1
+        due = self._unnoted_steps[active.runs] == _STEPS_PER_NOTE
+        if due.any():
+            runs = active.runs[due]
+            self._unnoted_steps[runs] = 0
+            work = END_STAGE * _STEPS_PER_NOTE
+            notes = zip(runs.tolist(), active.t[due].tolist(), active.state[-1, due].tolist())
+            self.ran_away[runs] = [self._watches[i].runs_away(t, J, work) for i, t, J in notes]
+        return self.ran_away[active.runs]
 
     def _begin(self, rate: Rate, span: Span, runs: IntArray) -> _Active:
         start, end = span

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import FloatArray
+from .runaway import RUNNING_AWAY, WORK_PER_NOTE, RunawayWatch
 from .tolerances import RunFailure
 
 #: The rate of one run, from its time and state.
@@ -88,10 +89,17 @@ class RunMonitor:
     """
 
     def __init__(
-        self, bounds: FloatArray, horizon: float, spans: int, *, costly: bool = False
+        self,
+        bounds: FloatArray,
+        horizon: float,
+        spans: int,
+        *,
+        costly: bool = False,
+        watch: RunawayWatch | None = None,
     ) -> None:
         self._bounds: list[float] = bounds.tolist()
         self._early_stall = _EarlyStall(len(bounds), horizon) if costly else None
+        self._watch = watch
         self._span_start = 0.0
         self._least_progress = _LEAST_PROGRESS * horizon
         self._checkpoint = -math.inf
@@ -140,6 +148,9 @@ class RunMonitor:
             return self._halt("diverged", t, state)
         if not math.isfinite(sum(slope.tolist())):
             return self._halt("diverged: the law or the plant is not finite", t, state)
+        is_due = self.evaluations % WORK_PER_NOTE == 0
+        if is_due and self._watch and self._watch.runs_away(t, state[-1], WORK_PER_NOTE):
+            return self._halt(RUNNING_AWAY, t, state)
         return slope
 
     def _seek_pause(self, t: float, state: FloatArray) -> None:

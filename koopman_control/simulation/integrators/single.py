@@ -27,6 +27,7 @@ from scipy.integrate import Radau
 from ...arrays import FloatArray
 from ...numeric.lsoda import Status, lsoda_with_status
 from .monitor import Rate, RunMonitor, RunPoint, Stop
+from .runaway import RunawayWatch
 from .shortcut import CorrectorShortcut
 from .tolerances import Span, Tolerances
 
@@ -63,8 +64,9 @@ class SingleRun:
         *,
         costly: bool = False,
         smooth: bool = False,
+        watch: RunawayWatch | None = None,
     ) -> None:
-        self._monitor = RunMonitor(bounds, horizon, spans, costly=costly)
+        self._monitor = RunMonitor(bounds, horizon, spans, costly=costly, watch=watch)
         self._rtol = _COSTLY_RTOL if costly and not smooth else _RTOL
         self._long_run_rtol = self._rtol / _LONG_RUN_TIGHTENING
         both = (self._rtol, self._long_run_rtol)
