@@ -31,9 +31,8 @@ from ..systems.polysys import PlantLike, as_true_plant
 from ..systems.state_limits import StateLimitsLike, read_state_limits
 from .comparison import Comparison
 from .loop import LoopEquations
-from .noise import NoiseLike, read_noise
 from .scenario import Scenario
-from .signals import SignalsLike, read_signals
+from .signals import NoiseLike, SignalsLike, read_noise, read_signals
 from .study import require_memory, run_study
 
 # A ratio of sample times this near to a whole number is that number, off by rounding.

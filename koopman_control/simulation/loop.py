@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,9 @@ from ..arrays import FloatArray, IntArray, Time, per_point
 from ..controllers.policy import Policy
 from ..controllers.sampling import Sampled
 from ..controllers.sensors import connect
-from .integrators.tolerances import RunFailure
-from .noise import draw_noise
+from .integrators.accuracy import RunFailure
 from .scenario import Scenario, sampling_instants
-from .signals import merge_times
+from .signals import draw_noise, merge_times
 
 _NO_REFERENCES = np.zeros(0)
 
@@ -30,6 +30,21 @@ def _on_time_base(policy: Policy, scenario: Scenario) -> tuple[Policy, float]:
     if scenario.sample_time:
         return Sampled(policy, scenario.sample_time), scenario.sample_time
     return policy, 0.0
+
+
+class Stretch(NamedTuple):
+    """The time from one edge to the next. The last stretch starts at the end, and has no other."""
+
+    start: float
+    end: float
+    #: Whether the law is sampled, or the noise drawn, at its start.
+    is_instant: bool
+    #: The grid's times from `first` up to `inner` fall on its start, and up to `stop` inside it.
+    first: int
+    inner: int
+    stop: int
+    #: -1 if a reference or a disturbance moves. Stretches that share a number share their values.
+    plateau: int
 
 
 class LoopEquations:
@@ -52,24 +67,35 @@ class LoopEquations:
         self.n = plant.n
         self.size = plant.n + (0 if self.period else len(policy.states)) + 1
         self.held_size = plant.m if self.period else len(policy.measured)
-        if self.period:
+        if plant.discrete:
+            self.instants = scenario.grid[:: round(self.period / plant.period)]
+        elif self.period:
             self.instants = sampling_instants(times, self.period)
         elif scenario.noise is None:
             self.instants = times[:1]
         else:
             self.instants = times
         #: The solver stops at each of these times, since something jumps or kinks there.
-        self.edges = merge_times(times[0], times[-1], scenario.breaks, self.instants)
-        self.origin = np.zeros(plant.n) if plant.discrete else scenario.targets.x[:, 0]
-        Q, R, N = scenario.weights
-        self._weight = np.block([[Q, N], [N.T, R]])
-        self._rest = np.concatenate(scenario.point)
+        self.edges = scenario.grid
+        self.origin = np.zeros(plant.n)
+        if not plant.discrete:
+            self.edges = merge_times(times[0], times[-1], scenario.breaks, self.instants)
+            self.origin = scenario.targets.x[:, 0]
+        #: One step of the plant and the cost under a held input, if the plant has equations.
+        self.held_step = None
+        if self.period and not (plant.discrete or plant.is_black_box):
+            from .held_input import step_function  # it imports CasADi
+
+            self.held_step = step_function(scenario, self.origin)
+        self._weight = scenario.joint_weight
         self._limits = scenario.limits
-        self._update_plant = plant.saturated.update
         # A solver calls `rate` thousands of times. These spare it the steps that change nothing.
         self._reads_exact_states = self.sensors.function is None and scenario.noise is None
         self._has_updates = bool(policy.states or self.sensors.fed_through)
+        self._needs_actuator = bool(self.sensors.fed_through) or scenario.limits is not None
         self._shifted = bool(self.origin.any())
+        self._target_moves = any(signal.moves for signal in scenario.references.values())
+        self._rest = np.concatenate(scenario.targets)[:, 0]
         self._rests_at_zero = not self._rest.any()
 
     @property
@@ -84,12 +110,8 @@ class LoopEquations:
 
     def fresh(self) -> "LoopEquations":
         """Return the loop for one run, with its own copy of a law that may keep state."""
-        return self.under(self.policy.fresh())
-
-    def under(self, policy: Policy) -> "LoopEquations":
-        """Return the loop with a stand-in for its policy, on the same signals and time base."""
         twin = copy.copy(self)
-        twin.policy = policy
+        twin.policy = self.policy.fresh()
         return twin
 
     def initial_state(self, starts: FloatArray) -> FloatArray:
@@ -103,6 +125,19 @@ class LoopEquations:
     def initial_memory(self, runs: int) -> FloatArray:
         memory = self.policy.initial_state() if self.period else np.zeros(0)
         return np.repeat(memory[:, None], runs, axis=1)
+
+    def stretches(self) -> Iterator[Stretch]:
+        """Return the stretches of a run, in order."""
+        grid = self.scenario.grid
+        gap = self.scenario.time_gap
+        edges = np.append(self.edges, np.inf)
+        is_instant = np.diff(self.instants.searchsorted(self.edges + gap, "right"), prepend=0) > 0
+        first = grid.searchsorted(edges - gap)
+        inner = grid.searchsorted(self.edges + gap)
+        plateaus = np.append(self.scenario.plateaus(self.edges), -1)
+        fields = edges[:-1], edges[1:], is_instant, first[:-1], inner, first[1:], plateaus
+        # A memory view gives Python's numbers, which are quicker than NumPy's, one at a time.
+        return map(Stretch._make, zip(*[field.data for field in fields]))
 
     def noise(self, runs: IntArray) -> Iterator[FloatArray]:
         """Yield `(measured, runs)` for each instant."""
@@ -120,7 +155,7 @@ class LoopEquations:
             values[i] = policy.nominal_references[i] if signal is None else signal(t)
         return values
 
-    def _plant_state(self, state: FloatArray) -> FloatArray:
+    def plant_state(self, state: FloatArray) -> FloatArray:
         x = state[: self.n]
         return x + per_point(self.origin, x) if self._shifted else x
 
@@ -139,13 +174,12 @@ class LoopEquations:
             raise _controller_failed(error) from error
         return u if self._limits is None else self._limits.clip(u)
 
-    def _step_law(
-        self, t: Time, x: FloatArray, w: FloatArray, noise: FloatArray
+    def step_law(
+        self, t: Time, x: FloatArray, w: FloatArray, r: FloatArray, noise: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return the input after its limits, and the update of the law's state."""
         scenario = self.scenario
-        y = self._measure(x, scenario.point.u, noise)
-        r = self.references(t)
+        y = x if self._reads_exact_states else self._measure(x, scenario.point.u, noise)
 
         def actuator(wanted: FloatArray) -> tuple[FloatArray, FloatArray]:
             u = scenario.saturate(wanted)
@@ -157,7 +191,7 @@ class LoopEquations:
             return u, seen
 
         try:
-            return self.policy.step(t, w, y, r, actuator)
+            return self.policy.step(t, w, y, r, actuator if self._needs_actuator else None)
         except Exception as error:  # as above
             raise _controller_failed(error) from error
 
@@ -168,16 +202,17 @@ class LoopEquations:
         """
         if not self.period:
             return noise
-        u, w = self._step_law(t, self._plant_state(signals), signals[self.n :], noise)
+        x = self.plant_state(signals)
+        u, w = self.step_law(t, x, signals[self.n :], self.references(t), noise)
         return np.concatenate([w, u])
 
     def input(self, t: Time, signals: FloatArray, noise: FloatArray) -> FloatArray:
         """Return the law's u, where `signals` is the plant's part of a run's state, then w."""
-        return self._input_of_law(t, self._plant_state(signals), signals[self.n :], noise)
+        return self._input_of_law(t, self.plant_state(signals), signals[self.n :], noise)
 
     def _cost_rate(self, t: Time, x: FloatArray, u: FloatArray) -> FloatArray | float:
         deviation = np.concatenate([x, u])
-        if self.scenario.references:
+        if self._target_moves:
             deviation -= np.concatenate(self.scenario.target(t))
         elif not self._rests_at_zero:
             deviation -= per_point(self._rest, deviation)
@@ -190,19 +225,14 @@ class LoopEquations:
     def rate(self, t: Time, state: FloatArray, held: FloatArray) -> FloatArray:
         """Return the derivative of the state; in discrete time the next x, and the stage cost."""
         n = self.n
-        x = self._plant_state(state) if self._shifted else state[:n]
+        x = self.plant_state(state) if self._shifted else state[:n]
         result = np.zeros(state.shape)
         if self.period:
             u = held
         elif self._has_updates:
-            u, result[n:-1] = self._step_law(t, x, state[n:-1], held)
+            u, result[n:-1] = self.step_law(t, x, state[n:-1], self.references(t), held)
         else:
             u = self._input_of_law(t, x, state[n:-1], held)
-        p = self.plant.p_at(t)
-        if self.scenario.disturbances:
-            on_states, on_inputs = self.scenario.disturbance(t)
-            result[:n] = self._update_plant(x, u + on_inputs, p) + on_states
-        else:
-            result[:n] = self._update_plant(x, u, p)
+        result[:n] = self.scenario.plant_rate(t, x, u)
         result[-1] = self._cost_rate(t, x, u)
         return result

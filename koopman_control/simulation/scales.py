@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray
 from ..controllers import fallbacks
 from ..numeric.differences import size_of_terms
-from .integrators.tolerances import RunFailure, Tolerances
+from .integrators.accuracy import RunFailure, Tolerances
 from .loop import LoopEquations
 
 # No solver can beat the rounding of a state around its target, a few hundred times over.

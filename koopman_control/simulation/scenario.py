@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..systems.equilibria.set_points import SetPoints
 from ..systems.plant import Plant
 from ..systems.saturation import InputLimits
 from ..systems.state_limits import StateLimits
-from .signals import Signal, evaluate, merge_times
+from .signals import SAME_TIME, Signal, evaluate, merge_times
 
 #: Past this many samples a run takes many minutes.
 MAX_SAMPLES = 1_000_000
@@ -26,6 +27,8 @@ _WATCHING_INTERVALS = 1000
 _EARLY_TIMES = 0.003, 3.7, 30
 # A count of samples this near to a whole number is that number, off by rounding.
 _WHOLE = 1e-6
+
+_Times = TypeVar("_Times", float, FloatArray)
 
 
 def sampling_instants(times: FloatArray, period: float) -> FloatArray:
@@ -99,6 +102,17 @@ class Scenario:
         return merge_times(self.times[0], self.times[-1], *[signal.breaks for signal in signals])
 
     @cached_property
+    def time_gap(self) -> float:
+        """Times closer than this differ by rounding alone."""
+        return 2 * SAME_TIME * float(np.abs(self.grid).max())
+
+    @cached_property
+    def joint_weight(self) -> FloatArray:
+        """The weight of the cost on (x, u)."""
+        Q, R, N = self.weights
+        return np.block([[Q, N], [N.T, R]])
+
+    @cached_property
     def costs(self) -> FloatArray:
         """The weight of each state, then of each input, on its own."""
         return self.weights.diagonal()
@@ -117,6 +131,28 @@ class Scenario:
         signals = self.plant.states + self.plant.inputs
         return [signals.index(name) for name in self.disturbances]
 
+    def inside(self, span: tuple[_Times, _Times]) -> tuple[_Times, _Times]:
+        """Return the times at which signals are read at the ends, clear of any jump there."""
+        start, end = span
+        margin = np.minimum(2 * self.time_gap, (end - start) / 4)
+        return start + margin, end - margin
+
+    def plateaus(self, edges: FloatArray) -> IntArray:
+        """Number the stretches between edges, alike while all signals keep their values.
+
+        A stretch in which one moves gets -1. The edges include the `breaks`, between which a
+        signal is monotonic, so its ends tell.
+        """
+        signals = [*self.references.values(), *self.disturbances.values()]
+        lows, highs = self.inside((edges[:-1], edges[1:]))
+        moves = np.zeros(len(lows), dtype=bool)
+        jumps = np.zeros(len(lows), dtype=bool)
+        for signal in signals:
+            first, last = np.asarray(signal(lows)), np.asarray(signal(highs))
+            moves |= first != last
+            jumps[1:] |= first[1:] != last[:-1]
+        return np.where(moves, -1, np.cumsum(moves | jumps))
+
     def target(self, t: Time) -> Point:
         """Return the equilibrium that the cost is measured from, at one time or at several."""
         if self.references:
@@ -130,6 +166,14 @@ class Scenario:
         total = np.zeros((self.plant.n + self.plant.m, *np.shape(t)))
         total[self._disturbed] = evaluate(self.disturbances, t)
         return total[: self.plant.n], total[self.plant.n :]
+
+    def plant_rate(self, t: Time, x: FloatArray, u: FloatArray) -> FloatArray:
+        """Return the rate of the disturbed plant, or in discrete time its next state."""
+        plant = self.plant
+        if not self.disturbances:
+            return plant.saturated.update(x, u, plant.p_at(t))
+        on_states, on_inputs = self.disturbance(t)
+        return plant.saturated.update(x, u + on_inputs, plant.p_at(t)) + on_states
 
     def saturate(self, u: FloatArray) -> FloatArray:
         return u if self.limits is None else self.limits.clip(u)

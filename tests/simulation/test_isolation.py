@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import koopman_control as kc
-from koopman_control.simulation import noise
+from koopman_control.simulation import signals
 from tests.support import ROOT, spring, system
 
 LAG = system("-x1 + u")
@@ -99,7 +99,7 @@ def test_noise_does_not_depend_on_its_blocks(monkeypatch):
         return kc.compare(system("x1 + u", dt=1), [[1]], [0, 50], [0, 0], noise=1).cost["law"]
 
     whole = cost()
-    monkeypatch.setattr(noise, "_BLOCK_VALUES", 12)
+    monkeypatch.setattr(signals, "_BLOCK_VALUES", 12)
     assert list(cost()) == list(whole)
 
 

@@ -4,13 +4,8 @@ A step is accepted if its error is within the tolerance. Either way, the next on
 h SAFETY error^(-1/8). A run's steps do not depend on the other runs, so one that diverges, or
 turns out stiff, leaves the others alone.
 
-SciPy has no such solver. These are the times of `compare` with 1,000 starts by its routes
-(SciPy 1.17), as multiples of ours:
-
-- LSODA in a loop over the starts: 40.
-- One `solve_ivp` with DOP853 on the stacked states: 0.7 if all runs are smooth and settle. But
-  they share a step, so each pays for the kinks of all: 5 with input limits. And one run that
-  diverges ends all, unless an event removes it and restarts the rest: 10 with 84 such runs.
+SciPy has no such solver. In one `solve_ivp` on the stacked states the runs would share a step, so
+each would pay for the kinks of all, and one that diverges would end all.
 """
 
 from collections.abc import Sequence
@@ -20,22 +15,11 @@ import numpy as np
 
 from ...arrays import BoolArray, FloatArray, IntArray
 from ...linalg.tolerances import TINY
-from .dormand_prince import Rate, Step, record, take_step
-from .runaway import RunawayWatch
-from .tableau import END_STAGE, ORDER
-from .tolerances import Span, Tolerances
+from .accuracy import RunawayWatch, Span, Tolerances
+from .dormand_prince import END_STAGE, STRETCH, Rate, Step, record, size_factors, take_step
 
 # The first step moves the fastest state by this share of its size. Later steps correct the guess.
 _FIRST_MOVE = 0.1
-# Aim a little below the tolerance, since a rejected step is wasted.
-_SAFETY = 0.9
-# An error estimate holds only near its own step size, so the size changes within these factors.
-_LEAST_FACTOR = 0.2
-_MOST_FACTOR = 10
-# Any error below this asks for more than the largest factor. The floor avoids dividing by zero.
-_NEGLIGIBLE_ERROR = 1e-10
-# A step grows by up to this factor to reach the end, so as not to leave a sliver for another.
-_STRETCH = 1.01
 
 # Errors add up over a long run. After this many steps the tolerance falls as 1 / steps^2, whose
 # sum is bounded. Most runs that settle need no more, and so pay nothing.
@@ -94,11 +78,6 @@ class _Active:
             slow |= self.t - self.checkpoint < _LEAST_PROGRESS * (end - start)
             self.checkpoint = self.t
         return slow
-
-
-def _next_size(size: FloatArray, error: FloatArray) -> FloatArray:
-    factor = _SAFETY * np.maximum(error, _NEGLIGIBLE_ERROR) ** (-1 / ORDER)
-    return size * np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)
 
 
 class Ensemble:
@@ -188,7 +167,7 @@ class Ensemble:
         self, rate: Rate, active: _Active, end: float, times: FloatArray, path: FloatArray
     ) -> BoolArray:
         """Try one step of each run, and choose the next size. Return the runs that reach `end`."""
-        last = active.t + _STRETCH * active.step_size >= end
+        last = active.t + STRETCH * active.step_size >= end
         step_end = np.where(last, end, active.t + active.step_size)
         step = take_step(rate, active.runs, active.t, step_end, active.state, active.slope)
         allowed = self._allowed_error(step)
@@ -201,7 +180,7 @@ class Ensemble:
         if not arrived.all():
             self._full_steps[active.runs[~last]] += 1
             active.stiff_steps[accepted & step.limited_by_stability(allowed)] += 1
-        proposed = _next_size(step.size, error)
+        proposed = step.size * size_factors(error)
         # A step that the end cut short is no reason to start the next span with a short one.
         active.step_size = np.where(arrived, np.maximum(active.step_size, proposed), proposed)
         return arrived

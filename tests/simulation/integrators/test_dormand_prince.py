@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from koopman_control.simulation.integrators import tableau
+from koopman_control.simulation.integrators import dormand_prince as tableau
 from koopman_control.simulation.integrators.dormand_prince import record, take_step
 
 STAGES = len(tableau.NODES)

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from koopman_control.simulation.integrators.accuracy import RunFailure, Tolerances
 from koopman_control.simulation.integrators.ensemble import Ensemble
-from koopman_control.simulation.integrators.tolerances import RunFailure, Tolerances
 
 TIMES = np.linspace(0, 5, 41)[1:]
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from koopman_control.numeric.lsoda import lsoda
-from koopman_control.simulation.integrators.monitor import RunMonitor
+from koopman_control.simulation.integrators.single import RunMonitor
 
 
 def relay(t, state):

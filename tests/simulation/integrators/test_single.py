@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 from scipy.integrate import odeint
 
-from koopman_control.simulation.integrators import monitor, single
-from koopman_control.simulation.integrators.tolerances import RunFailure, Tolerances
+from koopman_control.simulation.integrators import single
+from koopman_control.simulation.integrators.accuracy import RunFailure, Tolerances
 
 TIMES = np.linspace(0, 5, 21)[1:]
 
@@ -121,7 +121,7 @@ def test_chatter_stalls_where_it_begins():
 
 
 def test_the_work_on_a_run_is_bounded(monkeypatch):
-    monkeypatch.setattr(monitor, "_MAX_EVALUATIONS", 5000)
+    monkeypatch.setattr(single, "_MAX_EVALUATIONS", 5000)
     stop, _, _ = solve(lambda t, x: [1e4 * x[1], -1e4 * x[0]], [0.0, 1.0])
     assert stop.reason.startswith("stalled")
     assert 0 < stop.time < 0.1

@@ -1,4 +1,4 @@
-"""Recognise a run that is running away, long before a state reaches its bound.
+"""What the integrators are told about a run: how accurately to solve it, and when to give it up.
 
 Most runs that diverge reach their bound in a few hundred steps. One that also spins or oscillates
 ever faster takes more steps for each tenfold growth, and so spends nearly all of its time on the
@@ -15,8 +15,38 @@ measured from the moving target, and leaves out the states that drift.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+
+from ...arrays import FloatArray, IntArray
+
+#: The start and end of a stretch of time in which no signal jumps.
+Span = tuple[float, float]
+
+# A signal keeps the solver's relative accuracy down to this share of its size. A smaller share
+# would spend steps on zero crossings, and on tails that add nothing to the cost.
+_RESOLVED_SHARE = 1e-2
+
+
+class Tolerances(NamedTuple):
+    """The size of each state and of the cost, and the least error to ask for; a column a run."""
+
+    sizes: FloatArray
+    floors: FloatArray
+
+    def of(self, runs: IntArray | int) -> "Tolerances":
+        """Return the columns of several runs, or the vectors of one."""
+        return Tolerances(self.sizes.take(runs, axis=1), self.floors.take(runs, axis=1))
+
+    def absolute(self, rtol: FloatArray | float) -> FloatArray:
+        """Return the absolute tolerance that goes with a relative one."""
+        return np.maximum(rtol * _RESOLVED_SHARE * self.sizes, self.floors)
+
+
+class RunFailure(Exception):
+    """A run cannot go on. The text is the reason that its user sees."""
+
 
 #: Why such a run was stopped.
 RUNNING_AWAY = "diverged: it runs away, and moves ever faster"
