@@ -35,6 +35,12 @@ _NODES = dop853.NODES[: dop853.END_STAGE]
 _WEIGHED = np.flatnonzero(dop853.STAGE_WEIGHTS[dop853.END_STAGE])
 
 
+def _combine(weights: FloatArray, stages: Graph) -> Graph:
+    # CasADi converts a list several times faster than an array.
+    combined: Graph = ca.mtimes(stages, Graph(ca.DM(weights.tolist())))
+    return combined
+
+
 def _rate_function(scenario: Scenario, origin: FloatArray) -> ca.Function:
     """Return the rate of (x - origin, cost), from that state, u, the disturbance and the target."""
     plant = scenario.plant
@@ -66,13 +72,13 @@ def step_function(scenario: Scenario, origin: FloatArray) -> ca.Function:
 
     stages = rate(state, u, signals[:, 0])
     for i in range(1, len(_NODES)):
-        predicted = state + h * (stages @ dop853.STAGE_WEIGHTS[i])
+        predicted = state + h * _combine(dop853.STAGE_WEIGHTS[i], stages)
         stages = ca.horzcat(stages, rate(predicted, u, signals[:, i]))
-    new = state + h * (stages @ dop853.STAGE_WEIGHTS[dop853.END_STAGE])
+    new = state + h * _combine(dop853.STAGE_WEIGHTS[dop853.END_STAGE], stages)
 
     allowed = atol + _RTOL * ca.fmax(ca.fabs(state), ca.fabs(new))
-    fifth = ca.sumsqr(stages @ dop853.FIFTH_ORDER_ERROR[: len(_NODES)] / allowed)
-    third = ca.sumsqr(stages @ dop853.THIRD_ORDER_ERROR[: len(_NODES)] / allowed)
+    fifth = ca.sumsqr(_combine(dop853.FIFTH_ORDER_ERROR[: len(_NODES)], stages) / allowed)
+    third = ca.sumsqr(_combine(dop853.THIRD_ORDER_ERROR[: len(_NODES)], stages) / allowed)
     error = h * fifth / ca.sqrt(fifth + dop853.THIRD_ORDER_SHARE * third + TINY)
     # A comparison with NaN is false, so these also find what is not finite.
     checks = ca.vertcat(ca.fabs(new) < bounds, ca.fabs(u) < math.inf, error < math.inf)
@@ -124,11 +130,12 @@ class HeldInputRun:
         """Return the disturbance and the target at each stage of a step, stage after stage."""
         scenario = self._scenario
         start, end = span
-        times = np.clip(start + _NODES * (end - start), *scenario.inside(span))
-        disturbance = np.vstack(scenario.disturbance(times))
+        low, high = scenario.inside(span)
+        times = np.minimum(np.maximum(start + _NODES * (end - start), low), high)
+        disturbance = np.concatenate(scenario.disturbance(times))
         target = np.zeros(disturbance.shape)
-        target[:, _WEIGHED] = np.vstack(scenario.target(times[_WEIGHED]))
-        return np.vstack([disturbance, target]).ravel("F")
+        target[:, _WEIGHED] = np.concatenate(scenario.target(times[_WEIGHED]))
+        return np.concatenate([disturbance, target]).ravel("F")
 
     def advance(
         self, span: Span, state: FloatArray, u: FloatArray, plateau: int, has_times: bool
@@ -150,8 +157,9 @@ class HeldInputRun:
             step_end = end if is_last else t + self._size
             h = step_end - t
             signals = self._signals((t, step_end)) if plateau < 0 else self._steady_signals
-            new, (error,) = self._step(state, u, np.array(h), signals, self._atol, self._bounds)
-            proposed = h * dop853.size_factor(float(error))
+            new, estimate = self._step(state, u, np.array(h), signals, self._atol, self._bounds)
+            error = estimate.item()
+            proposed = h * dop853.size_factor(error)
             if error > 1:
                 self._size = proposed
                 continue
@@ -161,8 +169,9 @@ class HeldInputRun:
                 # A step that the end cut short is no reason to start the next stretch with one.
                 self._size = max(self._size, proposed)
                 self._next_pause = 1
-                self._keep(taken)
-                self.ran_away = self._watch.runs_away(end, new[-1], len(_NODES) * tries)
+                if taken:
+                    self._keep(taken)
+                self.ran_away = self._watch.runs_away(end, new.item(-1), len(_NODES) * tries)
                 return new
             t, state, self._size = step_end, new, proposed
         self._size = math.inf
