@@ -197,7 +197,9 @@ def compare(
         run's largest distance, weighted by Q.
     divergence : float, optional
         A run has diverged once a state passes this multiple of the problem's size: the
-        largest of 1, its start, the target and the disturbances.
+        largest of 1, its start, the target and the disturbances. A run that keeps growing
+        exponentially, and moves ever faster, is stopped sooner: once it has grown by a
+        thousandth of this factor, and at least a thousandfold.
     executor : concurrent.futures.Executor, optional
         Spreads groups of runs over workers, with the same results.
 

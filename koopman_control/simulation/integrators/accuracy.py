@@ -15,6 +15,7 @@ measured from the moving target, and leaves out the states that drift.
 """
 
 import math
+from bisect import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +60,8 @@ _GROWTH = 1e3
 _STEADY = 1.25
 # and those of a motion that keeps its pace by less than this one in work.
 _QUICKENING = 2.0
-# With fewer evaluations in its last stage, a run is too cheap to be worth a forecast.
-_LEAST_WORK = 2000
+# With fewer evaluations in its middle stage, a rise in work may be chance, as at one sharp front.
+_LEAST_WORK = 1000
 #: The evaluations between two notes of the cost. A stage that matters spans several.
 WORK_PER_NOTE = 100
 # Notes whose costs differ by less than this share are thinned out, to keep a long run's few.
@@ -95,12 +96,13 @@ class RunawayWatch:
         return level - notes[0][0] >= self._log_growth and self._has_quickened()
 
     def _has_quickened(self) -> bool:
-        levels, times, work = np.transpose(self._notes)
+        first = bisect(self._notes, (self._notes[-1][0] - self._log_growth,))
+        levels, times, work = np.transpose(self._notes[max(first - 1, 0) :])
         stage_ends = levels[-1] + np.linspace(-self._log_growth, 0, _STAGES + 1)
         durations = np.diff(np.interp(stage_ends, levels, times))
         efforts = np.diff(np.interp(stage_ends, levels, work))
         return bool(
-            efforts[-1] >= _LEAST_WORK
+            efforts[1] >= _LEAST_WORK
             and (efforts[1:] >= _QUICKENING * efforts[:-1]).all()
             and (durations[1:] <= _STEADY * durations[:-1]).all()
             and times[-1] + durations.sum() <= self._end
