@@ -10,17 +10,14 @@ The first two groups are the *lifted variables*. An observable is a polynomial i
 and its keys stop at `nlifted`. Parameters are constants, so all structure holds for any value
 of them.
 
-Products are left to SymPy's sparse polynomials. On integers they measured 1.5 to 2.4 times
-faster than a plain loop over two dictionaries (1.2 to 1.5 with gmpy2 or python-flint), and about
-equal with square roots. Denominators are cleared first, since SymPy's product took about 1.5
-times longer on fractions even with those packages. Polynomials are otherwise plain dictionaries,
-because lifting mostly cuts and regroups their keys, which SymPy has no operations for.
+Products are left to SymPy's sparse polynomials, with the denominators cleared first, since integers
+multiply faster than fractions. Polynomials are otherwise plain dictionaries, because lifting mostly
+cuts and regroups their keys, which SymPy has no operations for.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from operator import add
 
 import sympy as sp
 from sympy.polys.domains import Domain
@@ -143,22 +140,13 @@ class Ring:
         return self._product([self.poly(expr.base)] * int(expr.exp))
 
     def _product(self, factors: Sequence[Poly]) -> Poly:
-        numerator, denominator = self.field.clear_denominators(factors[0])
+        first, denominator = self.field.clear_denominators(factors[0])
+        numerator = self.in_sympy(first)
         for factor in factors[1:]:
             cleared = self.field.clear_denominators(factor)
-            numerator = self._multiply(numerator, cleared.numerator)
+            numerator = numerator * self.in_sympy(cleared.numerator)
             denominator *= cleared.denominator
         return {key: self.field.divide(value, denominator) for key, value in numerator.items()}
-
-    def _multiply(self, left: Poly, right: Poly) -> Poly:
-        """Return the product of two numerators, as `Field.clear_denominators` gives them."""
-        # Most plants are typed as sums of monomials, and so never need SymPy's ring.
-        if len(right) == 1:
-            return _times_term(left, right)
-        if len(left) == 1:
-            return _times_term(right, left)
-        product: Poly = self.in_sympy(left) * self.in_sympy(right)
-        return product
 
     def in_sympy(self, numerator: Poly) -> PolyElement:
         """Return a numerator as SymPy's polynomial, which has `*`."""
@@ -182,12 +170,6 @@ class Ring:
 def _sympy_ring(count: int, domain: Domain) -> PolyRing:
     """Return SymPy's ring. A product needs only the number of the generators, not their names."""
     return PolyRing(sp.symbols(f"g:{count}"), domain)
-
-
-def _times_term(poly: Poly, term: Poly) -> Poly:
-    """Multiply by a polynomial of one term, which only shifts the exponents."""
-    [(shift, scale)] = term.items()
-    return {tuple(map(add, key, shift)): value * scale for key, value in poly.items()}
 
 
 def _is_square_root(atom: sp.Expr) -> bool:

@@ -24,7 +24,8 @@ from ..numeric.memory import require_memory
 from ..plotting.canvas import AxesLike
 from ..plotting.frequency import family_plot
 from ..systems.arguments import channel, frequencies
-from ..systems.equilibria.operating_point import are_equilibria
+from ..systems.equilibria.operating_point import is_equilibrium
+from ..systems.equilibria.point import Point
 from ..systems.equilibria.residual import clean_jacobian, zero_tiny_entries
 from ..systems.plant import Plant, frequency_unit
 from .conditions import Conditions, ConditionsLike, read_conditions
@@ -83,8 +84,6 @@ ResponseKind = Literal["frozen", "linearized"]
 # The reduction and the response are dense, so each condition costs the cube of its states. At
 # twice this size, a single condition takes a minute or more.
 MAX_WIRED_STATES = 1000
-# A quick verdict on stability must survive this relative error in A, which is far beyond rounding.
-_DOUBTFUL_ERROR = 1e-8
 _FEWER = "Use fewer conditions or frequencies, or a smaller lifting."
 
 
@@ -102,25 +101,7 @@ class Member:
     def is_stable(self, discrete: bool) -> bool:
         if self.hides_lasting_mode:
             return False
-        verdict = _clear_stability(self.system.A, discrete)
-        if verdict is not None:
-            return verdict
         return bool((growth(self.poles, discrete) < 0).all())
-
-
-def _clear_stability(A: FloatArray, discrete: bool) -> bool | None:
-    """Tell from plain eigenvalues whether A is stable, or return None if rounding leaves a doubt.
-
-    This is far quicker than `spectrum`, which a family of thousands feels when it is printed. An
-    error E in A moves an eigenvalue by at most |E| times the condition number of the eigenvectors.
-    """
-    if not len(A):
-        return True
-    values, vectors = np.linalg.eig(A)
-    excess = np.abs(values).max() - 1 if discrete else values.real.max()
-    if abs(excess) / np.linalg.cond(vectors) > _DOUBTFUL_ERROR * np.linalg.norm(A, 1):
-        return bool(excess < 0)
-    return None
 
 
 def _member_at(
@@ -227,7 +208,8 @@ class ResponseFamily(list[ct.FrequencyResponseData]):
             sentences = ["Each holds the scheduling constant; it is no linearisation."]
         else:
             sentences = ["Each is valid for small signals."]
-            moving = np.count_nonzero(~are_equilibria(plant, self.states, self.inputs))
+            points = map(Point, self.states, self.inputs)
+            moving = len([point for point in points if not is_equilibrium(plant, point)])
             if moving:
                 sentences.append(f"{moving} of the points are not equilibria.")
 

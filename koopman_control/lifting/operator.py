@@ -150,9 +150,6 @@ def _after_one_step(atom: sp.Expr, next_states: Mapping[sp.Symbol, sp.Expr]) -> 
 #: The equations whose sines and exponentials are lifted: none, the unforced ones, or the whole.
 Closes = Literal["nothing", "drift", "forced"]
 
-# The same few fractions recur throughout a large A, and reducing one is slow. The limit bounds
-# the memory where they do not recur.
-_CACHED_FRACTIONS = 4096
 # What a product of two terms costs in discrete time, in the units of a `Budget`. Every image is
 # kept there, and its integers grow with each step. These are rough: they decide only how soon a
 # lifting is refused.
@@ -175,7 +172,6 @@ class Operator(ABC):
         self.ring = ring
         self.rules = rules
         self._cleared_rules = {i: ring.field.clear_denominators(rule) for i, rule in rules.items()}
-        self._divide = lru_cache(maxsize=_CACHED_FRACTIONS)(ring.field.divide)
 
     @abstractmethod
     def of_monomial(self, key: Key, budget: Budget) -> Quotient:
@@ -187,7 +183,8 @@ class Operator(ABC):
             numerator, denominator = self.of_monomial(key, budget)
         else:
             numerator, denominator = self._of_sum(poly, budget)
-        return {key: self._divide(value, denominator) for key, value in numerator.items()}
+        divide = self.ring.field.divide
+        return {key: divide(value, denominator) for key, value in numerator.items()}
 
     def _of_sum(self, poly: Poly, budget: Budget) -> Quotient:
         weights, denominator = self.ring.field.clear_denominators(poly)

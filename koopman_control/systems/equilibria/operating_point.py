@@ -16,7 +16,6 @@ from ...algebra.printing import apart, number, numbers, text
 from ...arrays import BoolArray, FloatArray
 from ...errors import DesignError
 from ...notices import warn_user
-from ...numeric.rounding import term_sizes
 from ..arguments import real_array, vector
 from ..plant import Plant
 from ..protocols import OperatingPoint
@@ -159,10 +158,6 @@ def report_move(plant: Plant, given: Point, found: Point, argument: str, system:
 # --------------------------------------------------------------------------------------------------
 # Whether the plant rests at the points where a model is looked at. It need not.
 
-# An equation that misses by this share of its terms is out of balance beyond doubt. It is a
-# hundred times the largest value that can be taken for noise.
-_CLEAR_MISS = 1e-4
-
 
 def refined(plant: Plant, x: FloatArray, u: FloatArray) -> Point | None:
     """Return the equilibrium that (x, u) stands for, if any, and warn if it is not (x, u).
@@ -175,41 +170,6 @@ def refined(plant: Plant, x: FloatArray, u: FloatArray) -> Point | None:
         return None
     report_move(plant, given, found, "the point")
     return found if moved_entries(plant, given, found).any() else given
-
-
-def are_equilibria(plant: Plant, states: FloatArray, inputs: FloatArray) -> BoolArray:
-    """Apply `is_equilibrium` to each row of the states and inputs.
-
-    That test is slow. Most points of a grid are far from rest, and are ruled out together.
-    """
-    rests = np.zeros(len(states), dtype=bool)
-    for row in np.flatnonzero(~_clearly_moving(plant, states, inputs)):
-        rests[row] = is_equilibrium(plant, Point(states[row], inputs[row]))
-    return rests
-
-
-def _clearly_moving(plant: Plant, states: FloatArray, inputs: FloatArray) -> BoolArray:
-    """Return a mask of the rows whose residual is far beyond what wrong digits could explain.
-
-    The bound is generous in any units: a row that it leaves in doubt only costs time.
-    """
-    equations = plant.equations
-    points = np.hstack([states, inputs])
-    # Beside the origin, noise is judged against 1.
-    sizes = np.maximum(np.abs(points).max(axis=1), 1.0)
-    # Where an equation is flat, only its terms show how much rounding it holds.
-    farthest = points[sizes.argmax()]
-    values = dict(zip(equations.variables + equations.params, [*farthest, *plant.p]))
-    terms = term_sizes(equations.rhs, values)
-
-    with np.errstate(all="ignore"):
-        misses = np.abs(plant.residual(states.T, inputs.T)).T
-        slopes = equations.jacobian(states.T, inputs.T, plant.p)[:, : plant.n]
-        gains = np.abs(slopes).sum(axis=2)
-        if plant.discrete:
-            gains += 1  # the residual is f(x, u) - x
-        bounds = _CLEAR_MISS * (gains * sizes[:, None] + terms)
-    return np.asarray((misses > bounds).any(axis=1))
 
 
 # --------------------------------------------------------------------------------------------------
