@@ -24,8 +24,7 @@ from ..numeric.memory import require_memory
 from ..plotting.canvas import AxesLike
 from ..plotting.frequency import family_plot
 from ..systems.arguments import channel, frequencies
-from ..systems.equilibria.operating_point import is_equilibrium
-from ..systems.equilibria.point import Point
+from ..systems.equilibria.operating_point import are_equilibria
 from ..systems.equilibria.residual import clean_jacobian, zero_tiny_entries
 from ..systems.plant import Plant, frequency_unit
 from .conditions import Conditions, ConditionsLike, read_conditions
@@ -208,8 +207,7 @@ class ResponseFamily(list[ct.FrequencyResponseData]):
             sentences = ["Each holds the scheduling constant; it is no linearisation."]
         else:
             sentences = ["Each is valid for small signals."]
-            points = map(Point, self.states, self.inputs)
-            moving = len([point for point in points if not is_equilibrium(plant, point)])
+            moving = np.count_nonzero(~are_equilibria(plant, self.states, self.inputs))
             if moving:
                 sentences.append(f"{moving} of the points are not equilibria.")
 

@@ -17,7 +17,7 @@ import slycot
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from .graph import driven_states
-from .scaling import StateScaling, clean_product, pivots
+from .scaling import StateScaling, clean_product, fastest_rate, pivots
 from .spectra import spectrum
 from .tolerances import CANCELLATION, EPSILON, RANK_TOLERANCE, ROUNDING, TINY
 
@@ -163,7 +163,7 @@ def _normalised(A: FloatArray) -> FloatArray:
     values = spectrum(A)
     shifted: FloatArray = A - values.mean().real * np.eye(len(A))
     # The spectral radius of |A| bounds the mean gain of every cycle, and has no state units.
-    cycle_gain = np.abs(np.linalg.eigvals(np.abs(shifted))).max()
+    cycle_gain = fastest_rate(shifted)
     rate = float(max(cycle_gain, _LEAST_RATE * np.abs(values).max()))
     return shifted / rate if rate else shifted
 

@@ -145,7 +145,7 @@ _MAX_HARMONIC = 4096
 # Numbers in one working array: 8 MB. Longer sweeps are solved in parts.
 _BATCH = 2**20
 # A ripple this far below its level would lose four digits if the two were added.
-_FAINT = 1e-4
+_TINY_RIPPLE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -214,7 +214,7 @@ class Cascade:
         n = self.plant.n
         values = self.plant.update(points[:n], points[n:])[block.states]
         # Increments keep every digit, but are slow to compile. Only a tiny ripple needs them.
-        if _is_faint(points) or _is_faint(values):
+        if _has_tiny_ripple(points) or _has_tiny_ripple(values):
             return block.rhs.split(mean, ripple)
         return LevelAndChange(np.zeros(values.shape[:-1]), values)
 
@@ -222,15 +222,15 @@ class Cascade:
         points = mean[..., None] + ripple
         n = self.plant.n
         values = self.plant.output(points[:n], points[n:])
-        if _is_faint(points) or _is_faint(values):
+        if _has_tiny_ripple(points) or _has_tiny_ripple(values):
             return self.outputs.split(mean, ripple)
         return LevelAndChange(np.zeros(values.shape[:-1]), values)
 
 
-def _is_faint(samples: FloatArray) -> bool:
+def _has_tiny_ripple(samples: FloatArray) -> bool:
     """Tell whether some signal varies by very little beside its level."""
     first = samples[..., :1]
-    is_close = np.abs(samples - first) < _FAINT * np.abs(first)
+    is_close = np.abs(samples - first) < _TINY_RIPPLE * np.abs(first)
     return bool(is_close.all(axis=-1).any())
 
 

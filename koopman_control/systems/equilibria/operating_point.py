@@ -136,6 +136,12 @@ def is_equilibrium(plant: Plant, point: Point) -> bool:
     return found is not None and not moved_entries(plant, point, found).any()
 
 
+def are_equilibria(plant: Plant, states: FloatArray, inputs: FloatArray) -> BoolArray:
+    """Apply `is_equilibrium` to each row of the states and inputs."""
+    points = map(Point, states, inputs)
+    return np.array([is_equilibrium(plant, point) for point in points], dtype=bool)
+
+
 def report_move(plant: Plant, given: Point, found: Point, argument: str, system: str = "") -> None:
     """Warn of the entries that refinement has moved by more than their seventh digit."""
     names = plant.states + plant.inputs
@@ -153,10 +159,6 @@ def report_move(plant: Plant, given: Point, found: Point, argument: str, system:
             f"{argument} is not exactly an equilibrium of {system or plant.name}, so the one "
             f"beside it is used. That moved {'; '.join(moves)}."
         )
-
-
-# --------------------------------------------------------------------------------------------------
-# Whether the plant rests at the points where a model is looked at. It need not.
 
 
 def refined(plant: Plant, x: FloatArray, u: FloatArray) -> Point | None:

@@ -335,7 +335,8 @@ def _entries(left: str, right: str) -> list[str]:
 
 def _by_entry(statement: Statement) -> list[Statement]:
     """Read dx = [a; b] as dx(1) = a and dx(2) = b. The left side may list its entries too."""
-    left, right = str(statement.left), str(statement.right)
+    left = str(statement.left)
+    right = str(statement.right)
     rights = _entries(left, right)
     indices = range(1, len(rights) + 1)
     lefts = _entries("", left) or [_END_OF_NAME.sub(f"({i})", left, count=1) for i in indices]

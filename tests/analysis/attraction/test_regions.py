@@ -47,7 +47,7 @@ def starts_in(region, centre, count, seed=0):
     return (centre + boundary).T
 
 
-def assert_all_come_home(plant, law, region, horizon, count=400, centre=None, **options):
+def assert_all_converge(plant, law, region, horizon, count=400, centre=None, **options):
     centre = np.zeros(plant.nstates) if centre is None else centre
     starts = starts_in(region, centre, count)
     result = kc.compare(plant, law, np.linspace(0, horizon, 41), starts, **options)
@@ -67,7 +67,7 @@ def oscillator():
 
 def test_degree_4_proves_most_of_the_reversed_van_der_pol_oscillator(oscillator):
     assert 0.85 < oscillator.volume / VAN_DER_POL_AREA < 1
-    assert_all_come_home(van_der_pol(), None, oscillator, 40, count=1000)
+    assert_all_converge(van_der_pol(), None, oscillator, 40, count=1000)
     points = np.random.default_rng(0).uniform(-3, 3, (2, 200_000))
     assert 36 * oscillator.contains(points).mean() == pytest.approx(oscillator.volume, rel=0.01)
 
@@ -95,7 +95,7 @@ def test_the_plot_marks_the_starts_of_a_comparison(oscillator):
 def test_degree_6_proves_nearly_all_of_it():
     region = kc.region_of_attraction(van_der_pol(), degree=6)
     assert 0.95 < region.volume / VAN_DER_POL_AREA < 1
-    assert_all_come_home(van_der_pol(), None, region, 60, count=2000)
+    assert_all_converge(van_der_pol(), None, region, 60, count=2000)
 
 
 @slow
@@ -106,7 +106,7 @@ def test_most_of_the_region_of_the_f8_is_proved():
     points = np.random.default_rng(0).uniform(-1, 1, (300, 3)) * [1, 2, 4]
     recovered = kc.compare(plant, law, [0, 30], points).recovered["law"]
     assert region.contains(points.T).sum() > 0.8 * recovered.sum()
-    assert_all_come_home(plant, law, region, 30)
+    assert_all_converge(plant, law, region, 30)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,7 @@ def test_no_start_in_the_region_of_a_random_plant_is_lost(seed):
     plant = random_plant(seed)
     law = kc.jacobian_lqr(plant, 1, 1, input_limits=(-1, 2) if seed % 2 else None)
     region = kc.region_of_attraction(plant, law, degree=2 if seed % 2 else 4)
-    assert_all_come_home(plant, law, region, 200 if plant.dt else 40, count=600)
+    assert_all_converge(plant, law, region, 200 if plant.dt else 40, count=600)
 
 
 @slow
@@ -164,7 +164,7 @@ def test_a_torque_limited_pendulum_is_proved_nearly_up_to_its_stall_angle():
     stall = np.arcsin(5 / 9.81)
     assert region.contains([0.9 * stall, 0])
     assert not region.contains([stall, 0])
-    assert_all_come_home(pendulum(), law, region, 15)
+    assert_all_converge(pendulum(), law, region, 15)
 
 
 def test_a_gain_on_observables_with_an_integrator_at_a_set_point():
@@ -175,14 +175,14 @@ def test_a_gain_on_observables_with_an_integrator_at_a_set_point():
     region = kc.region_of_attraction(plant, law, degree=2)
     assert region.V.free_symbols == set(sp.symbols("x1 int_x1"))
     assert region.contains([2.2]) and region.contains([2.2, 0])
-    assert_all_come_home(plant, law, region, 40, count=50, centre=[2])
+    assert_all_converge(plant, law, region, 40, count=50, centre=[2])
 
 
 def test_a_stiff_loop():
     plant = system("-1e3 (x1 - x2)", "-x2 + x1^2 x2", inputs=())
     region = kc.region_of_attraction(plant, degree=2)
     assert region.volume > 30
-    assert_all_come_home(plant, None, region, 20, count=20)
+    assert_all_converge(plant, None, region, 20, count=20)
 
 
 @pytest.mark.parametrize(
@@ -271,7 +271,7 @@ def test_a_failing_solver_leaves_the_last_checked_region(failure, monkeypatch):
     monkeypatch.setattr(growth, "best_function", best_function)
     region = kc.region_of_attraction(van_der_pol(), degree=2)
     assert 3 < region.volume < 6.64
-    assert_all_come_home(van_der_pol(), None, region, 40, count=100)
+    assert_all_converge(van_der_pol(), None, region, 40, count=100)
 
 
 def test_the_check_refuses_a_residual_that_the_margin_does_not_cover():
@@ -342,7 +342,7 @@ def test_a_function_that_is_flat_at_the_equilibrium_does_not_spoil_the_search(eq
     degree = 4 if rest == [0] else 2  # whose data overflows on the way
     region = kc.region_of_attraction(plant, operating_point=point, degree=degree)
     assert region.contains(far)
-    assert_all_come_home(plant, None, region, 30, count=20, centre=rest, operating_point=point)
+    assert_all_converge(plant, None, region, 30, count=20, centre=rest, operating_point=point)
 
 
 def test_a_stiff_loop_gets_a_region_of_some_size_and_says_that_it_is_stiff():
