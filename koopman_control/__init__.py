@@ -3,15 +3,6 @@
 import importlib as _importlib
 import typing as _typing
 
-from .controllers.controller import Controller
-from .controllers.observer import Estimator
-from .controllers.table import ExplicitSchedule
-from .design.estimation.estimator import estimator
-from .design.estimation.output_feedback import output_feedback
-from .design.explicit_schedule import explicit_schedule
-from .design.lqr.lqr import jacobian_lqr, lqr
-from .design.placement.place import place
-from .design.state_feedback import state_feedback
 from .errors import DesignError, EquationError, LiftingError
 from .models.lift import lift
 from .models.lpv import LPVSystem
@@ -21,7 +12,7 @@ from .systems.equilibria.find import find_equilibrium
 from .systems.plant import PolynomialSystem
 from .systems.polysys import polysys
 
-# Analysis, MPC, simulation and export load on first use, which keeps the import quick.
+# Designs, analysis, simulation and export load on first use, which keeps the import quick.
 if _typing.TYPE_CHECKING:
     from .analysis.attraction.attraction import region_of_attraction
     from .analysis.attraction.proved_region import RegionOfAttraction
@@ -31,8 +22,17 @@ if _typing.TYPE_CHECKING:
     from .analysis.margins.margins import LoopMargins, loop_margins
     from .analysis.periodic.harmonics import HarmonicResponse, harmonic_response
     from .analysis.periodic.volterra import GeneralizedResponse, gfrf
+    from .controllers.controller import Controller
+    from .controllers.observer import Estimator
+    from .controllers.table import ExplicitSchedule
+    from .design.estimation.estimator import estimator
+    from .design.estimation.output_feedback import output_feedback
+    from .design.explicit_schedule import explicit_schedule
+    from .design.lqr.lqr import jacobian_lqr, lqr
     from .design.mpc.controller import PredictiveController
     from .design.mpc.mpc import mpc
+    from .design.placement.place import place
+    from .design.state_feedback import state_feedback
     from .export.code import CCode
     from .export.export_c import export_c
     from .simulation.closed_loop import closed_loop
@@ -40,6 +40,16 @@ if _typing.TYPE_CHECKING:
     from .simulation.comparison import Comparison
 else:
     _MODULE_OF = {
+        "Controller": ".controllers.controller",
+        "Estimator": ".controllers.observer",
+        "ExplicitSchedule": ".controllers.table",
+        "estimator": ".design.estimation.estimator",
+        "output_feedback": ".design.estimation.output_feedback",
+        "explicit_schedule": ".design.explicit_schedule",
+        "jacobian_lqr": ".design.lqr.lqr",
+        "lqr": ".design.lqr.lqr",
+        "place": ".design.placement.place",
+        "state_feedback": ".design.state_feedback",
         "region_of_attraction": ".analysis.attraction.attraction",
         "RegionOfAttraction": ".analysis.attraction.proved_region",
         "LTIApproximation": ".analysis.constant_input.best_lti",

@@ -10,7 +10,7 @@ from common import PLANTS, physical_problem, problem, report, timed
 from scipy.integrate import solve_ivp
 
 import koopman_control as kc
-from koopman_control.numeric.quadratic_program import Program
+from koopman_control.controllers.mpc.quadratic_program import Program
 
 # The number of intervals that `mpc` chooses on these plants, and that the peers get too.
 INTERVALS = 30
@@ -129,12 +129,11 @@ def mpc_horizon():
 def _first_program(name):
     """Return the planner, and its first quadratic program from the hardest start."""
     entry, _, _, law = limited_law(name)
-    policy = law._predictive  # the solver has no public interface
-    planner = policy.planner
+    planner = law._planner  # the solver has no public interface
     state = scored(entry, True)[0][-1]
-    start = policy.start(policy.memory(policy.initial_state()), state, np.zeros(0))
-    values, prices = planner.at_rest()
-    return planner, Program(*planner.approximate(values, *start, prices)[:5])
+    start = planner.start(state, planner.problem.point.u, planner.problem.point)
+    values, multipliers = planner.at_rest()
+    return planner, Program(*planner.approximate(values, *start, multipliers)[:5])
 
 
 QUIET = {
@@ -147,7 +146,7 @@ QUIET = {
 def mpc_solvers():
     for name in ("f8", "ballbeam", "pmsm", "quadrotor"):
         planner, program = _first_program(name)
-        cold = planner.at_rest().prices
+        cold = planner.at_rest().multipliers
         ours, solution = timed(lambda a=(program, cold), solve=planner.solver: solve(*a))
         warm, _ = timed(lambda a=(program, solution.multipliers), solve=planner.solver: solve(*a))
         print(f"{name}: ours {1e3 * ours:.2f} ms from cold, and {1e3 * warm:.2f} ms warm")

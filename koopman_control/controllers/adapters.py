@@ -13,11 +13,10 @@ from ..systems.plant import Plant
 from ..systems.protocols import ControlSystem
 from .controller import Controller, design_of
 from .design import Design
-from .feedback import LinearGain
 from .functions import Function
 from .policy import Policy
 from .python_control import LinearSystem, NonlinearSystem
-from .regulator import Regulator
+from .regulator import Regulator, linear_gain
 from .time_scales import separate_time_scales
 
 #: A `Controller`, a python-control system, a function from x to u, a gain, or the open loop.
@@ -57,7 +56,7 @@ def _from_gain(law: object, plant: Plant, target: Point) -> Policy:
             f"a gain has shape {gain.shape}, but must be {plant.m} by {plant.n}. Wrap a gain on z "
             "with state_feedback(model, K)."
         )
-    return Regulator(plant, LinearGain(plant, target, gain))
+    return Regulator(plant, linear_gain(plant, target, gain))
 
 
 def _check_time_base(policy: Policy, name: str, plant: Plant) -> None:

@@ -1,6 +1,7 @@
 """A control law as a python-control system."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -20,11 +21,19 @@ from .real_time import ControllerRun, start_run
 
 # More states than this, as in a plan, are counted and not listed.
 _MOST_LISTED = 30
+# These hold the two points of one evaluation in `control.interconnect`, and the next.
+_REMEMBERED_STEPS = 3
 
 _TRIAL_POINT = (
     " In a python-control simulation, that may be a state that the solver only tried. compare "
     "and closed_loop report only the states that a run visits."
 )
+
+
+class _Step(NamedTuple):
+    u: FloatArray
+    update: FloatArray
+    reports: list[str]
 
 
 def reference_label(name: str) -> str:
@@ -59,6 +68,8 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
         self._design = design
         self._policy = policy
         self._reporter = fallbacks.Reporter()
+        # It is replaced whole, for threads' sake.
+        self._recent: tuple[tuple[bytes, _Step], ...] = ()
         super().__init__(
             self._update if policy.states else None,
             self._output,
@@ -83,21 +94,29 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
         count = len(self._policy.measured)
         return w, values[:count], values[count:]
 
+    def _step(self, t: float, state: ArrayLike, inputs: ArrayLike) -> _Step:
+        """Return a step. `control.interconnect` asks for the same ones several times over."""
+        signals = self._signals(state, inputs)
+        key = b"".join(signal.tobytes() for signal in signals)
+        step = dict(self._recent).get(key)
+        if step is None:
+            with fallbacks.collected() as reports:
+                step = _Step(*self._policy.step(t, *signals), reports)
+            self._recent = (*self._recent, (key, step))[-_REMEMBERED_STEPS:]
+        return step
+
     def _update(
         self, t: float, state: ArrayLike, inputs: ArrayLike, params: Mapping[str, object]
     ) -> FloatArray:
-        with fallbacks.collected():  # `_output` has reported this point
-            _, update = self._policy.step(t, *self._signals(state, inputs))
-        return update
+        return self._step(t, state, inputs).update.copy()
 
     def _output(
         self, t: float, state: ArrayLike, inputs: ArrayLike, params: Mapping[str, object]
     ) -> FloatArray:
-        with fallbacks.collected() as reports:
-            u = self._policy.output(t, *self._signals(state, inputs))
+        u, _, reports = self._step(t, state, inputs)
         for message in reports:
             self._reporter.report(message, caveat=_TRIAL_POINT)
-        return u
+        return u.copy()
 
     def _as_equations(self) -> Equations:
         plant = self._design.plant

@@ -14,8 +14,8 @@ from ..numeric.differences import Derivative
 from ..systems.equilibria.point import Point
 from ..systems.plant import Plant
 from . import fallbacks
+from .law import Law
 from .policy import Policy
-from .sampling import Sampled
 
 # Newton's method converges in a few steps from the law's own guess, or not at all.
 _NEWTON_STEPS = 20
@@ -177,19 +177,16 @@ def linearize_loop(
     )
 
 
-def grows_when_sampled(
-    plant: Plant, policy: Policy, point: Point, r: FloatArray, period: float
-) -> bool:
+def grows_when_sampled(law: Law, point: Point, r: FloatArray, period: float) -> bool:
     """Tell whether the loop is unstable at the equilibrium of r, if it runs every `period`."""
-    sampled = policy if policy.dt else Sampled(policy, period)
-    loop = linearize_loop(plant, sampled, point, r)
+    sampled = law if law.dt else law.sampled(period)
+    loop = linearize_loop(law.plant, sampled, point, r)
     return loop is not None and loop.has_growing_mode(period)
 
 
-def require_stable_when_sampled(plant: Plant, policy: Policy, point: Point, period: float) -> None:
+def require_stable_when_sampled(law: Law, period: float) -> None:
     """Refuse a law whose loop is not stable at the operating point, if it runs every `period`."""
-    local = policy.near_operating_point()
-    if grows_when_sampled(plant, local, point, policy.nominal_references, period):
+    if grows_when_sampled(law.near_target(), law.point, law.nominal_references, period):
         raise DesignError(
             f"with a sample every {period:g}, the loop is not stable at the operating point. Give "
             "a shorter sample_time, or design a slower law. An estimator gets slower with a "

@@ -11,17 +11,22 @@ see. In discrete time it moves z first, and the predictor form of the observer f
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
+import casadi as ca
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra.printing import numbers
-from ..arrays import ComplexArray, FloatArray, per_point
+from ..arrays import ComplexArray, FloatArray
 from ..models.centred import CentredModel
 from ..models.numeric_model import NumericModel, linear_error_note
 from ..systems.arguments import vector
 from ..systems.equilibria.point import Point
+from .block import Block, Bus
+from .lifted_graphs import matrix, phi
+from .procedure import Procedure, Signal, constant, stacked
 
 
 def sensor_rows(model: NumericModel, measured: tuple[str, ...]) -> list[int]:
@@ -35,8 +40,8 @@ def stray_part(model: NumericModel, x: FloatArray) -> FloatArray:
     return np.eye(model.size) - model.jacobian(x) @ np.eye(model.n, model.size)
 
 
-@dataclass(frozen=True)
-class LiftedObserver:
+@dataclass(eq=False)
+class LiftedObserver(Block):
     """The estimator's equations, in the deviation w = (estimate of z) - ze.
 
     They are evaluated on `centred`, the same model written around the operating point, whose
@@ -51,6 +56,11 @@ class LiftedObserver:
     pull: float
     poles: ComplexArray
 
+    def __post_init__(self) -> None:
+        self.states = tuple(f"hat_{label}" for label in self.model.labels)
+        self.constant_states = tuple(compress(self.states, ~self.model.varying))
+        self.discrete = self.model.plant.discrete
+
     @property
     def is_linear(self) -> bool:
         return self.model.is_lti
@@ -61,20 +71,12 @@ class LiftedObserver:
         return self.centred.to_model @ self.centred_gain
 
     @cached_property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(f"hat_{label}" for label in self.model.labels)
-
-    @cached_property
     def rows(self) -> list[int]:
         return sensor_rows(self.model, self.measured)
 
     @cached_property
     def resting_z(self) -> FloatArray:
         return self.model.phi(self.point.x)
-
-    @cached_property
-    def resting_centred_z(self) -> FloatArray:
-        return self.centred.numeric.phi(self.centred.point.x)
 
     @cached_property
     def sensor_shift(self) -> FloatArray:
@@ -96,50 +98,42 @@ class LiftedObserver:
         """Return the w that estimates the plant's state as x."""
         return self.model.phi(x) - self.resting_z
 
-    def estimate(self, w: FloatArray) -> FloatArray:
-        """Return the estimate of z."""
-        return w + per_point(self.resting_z, w)
+    def resting_state(self, signals: Mapping[str, float]) -> FloatArray:
+        designed = zip(self.model.plant.states, self.point.x)
+        return self.state_for(np.array([signals.get(name, default) for name, default in designed]))
 
-    def update(self, w: FloatArray, y: FloatArray, u: FloatArray) -> FloatArray:
+    def connect(self, w: Signal, bus: Bus) -> tuple[Bus, Signal]:
+        z = w + self.resting_z
+        x = z[: self.model.n]
+        y = stacked(*[bus.measured[name] for name in self.measured])
+        errors = self.model.observables, z - phi(self.model, x)
+        return bus._replace(x=x, estimate_errors=errors), self.update(w, y, bus.applied)
+
+    def update(self, w: Signal, y: Signal, u: Signal) -> Signal:
         """Return the rate of w, or its next value."""
         centred = self.centred
         if centred.numeric is self.model:
             return self._centred_update(w, y, u)
-        change = self._centred_update(
-            centred.from_model @ w,
-            y - per_point(self.sensor_shift, y),
-            u - per_point(self.point.u, u),
-        )
-        return centred.to_model @ change
+        in_centred = constant(centred.from_model) @ w
+        change = self._centred_update(in_centred, y - self.sensor_shift, u - self.point.u)
+        return constant(centred.to_model) @ change
 
-    def _centred_update(self, w: FloatArray, y: FloatArray, u: FloatArray) -> FloatArray:
+    def _centred_update(self, w: Signal, y: Signal, u: Signal) -> Signal:
         model = self.centred.numeric
-        rest = per_point(self.resting_centred_z, w)
-        z = w + rest
-        z[~model.varying] = 1
-        pulling = self.pull * (model.phi(z[: model.n]) - z) if self.pull else 0.0
+        rest = model.phi(self.centred.point.x)
+        # The constant observable is known, whatever its estimate.
+        z = ca.densify(constant(model.varying) * w) + rest
+        pulling = Signal(model.size, 1)
+        if self.pull:
+            pulling = self.pull * (phi(model, z[: model.n]) - z)
         if model.plant.discrete:
             z += pulling
-            unmeasured = model.image(z, u) - rest
-        else:
-            unmeasured = model.image(z, u) + pulling
-        expected = np.concatenate([model.output(z, u), z[: model.n]])[self.rows]
-        return unmeasured + self.centred_gain @ (y - expected)
-
-    def slopes(self, x: FloatArray, u: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the Jacobians of `update` by w and by u, where the estimate is phi(x)."""
-        centred = self.centred
-        model = centred.numeric
-        x = x - self.point.x + centred.point.x
-        u = u - self.point.u + centred.point.u
-        A, B, C, D = model.linearized(x, u)
-        A = A - self.centred_gain @ np.vstack([C, np.eye(model.n, model.size)])[self.rows]
-        B = B - self.centred_gain @ np.vstack([D, np.zeros((model.n, model.m))])[self.rows]
-        stray = stray_part(model, x)
-        A -= self.pull * (A @ stray if model.plant.discrete else stray)
-        # The update reads 1 for the constant observable, whatever its estimate.
-        A[:, ~model.varying] = 0
-        return centred.to_model @ A @ centred.from_model, centred.to_model @ B
+        x = z[: model.n]
+        unmeasured = matrix(model.A, x, u) @ z + matrix(model.B, x, u) @ u
+        unmeasured += -rest if model.plant.discrete else pulling
+        expected = stacked(constant(model.C) @ z + matrix(model.D, x, u) @ u, x)[self.rows]
+        update: Signal = unmeasured + constant(self.centred_gain) @ (y - expected)
+        return update
 
 
 class Estimator(ct.NonlinearIOSystem):  # type: ignore[misc]
@@ -152,25 +146,28 @@ class Estimator(ct.NonlinearIOSystem):  # type: ignore[misc]
     def __init__(self, observer: LiftedObserver) -> None:
         plant = observer.model.plant
         self._observer = observer
+        lengths = len(observer.states), len(observer.measured), plant.m
+        w, y, u = (Signal.sym("signal", length) for length in lengths)
+        self._procedure = Procedure(stacked(w, y, u), observer.update(w, y, u))
         super().__init__(
             self._update,
             self._output,
             inputs=[*observer.measured, *plant.inputs],
             outputs=[f"hat_{name}" for name in plant.states],
-            states=list(observer.labels),
+            states=list(observer.states),
             dt=plant.dt,
         )
 
     def _update(
         self, t: float, w: ArrayLike, inputs: ArrayLike, params: Mapping[str, object]
     ) -> FloatArray:
-        y, u = np.split(np.asarray(inputs, dtype=float), [len(self._observer.measured)])
-        return self._observer.update(np.asarray(w, dtype=float), y, u)
+        return self._procedure(np.append(np.asarray(w, dtype=float), inputs))
 
     def _output(
         self, t: float, w: ArrayLike, inputs: ArrayLike, params: Mapping[str, object]
     ) -> FloatArray:
-        return self._observer.estimate(np.asarray(w, dtype=float))[: self.noutputs]
+        z: FloatArray = np.asarray(w, dtype=float) + self._observer.resting_z
+        return z[: self.noutputs]
 
     @property
     def L(self) -> FloatArray:

@@ -1,23 +1,26 @@
-"""The one protocol for everything that runs as a control law.
+"""What simulation, analysis and `Controller` ask of a control law as it runs.
 
-A policy says what it measures and its own sample time, makes a fresh state for each run, and
-steps it. With state w, measurements y and references r,
+With state w, measurements y and references r,
 
     u = output(t, w, y, r),        w' = update(t, w, y, r, u),
 
-where w' is the rate of w in continuous time, and its next value in discrete time. Simulation,
-analysis and `Controller` ask only what is declared here. A new kind of law must give `measured`,
-`dt` and `output`. The rest has defaults, which it overrides where it knows better.
+where w' is the rate of w in continuous time, and its next value in discrete time. Our own laws
+derive all of this from their blocks: see `law.py`. Only a wrapper of foreign code, such as a user's
+function, implements it by hand.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import sympy as sp
+from scipy.integrate import solve_ivp
 
 from ..arrays import FloatArray, IntArray, Time
+from ..linalg.holding import over_time
 from ..numeric.differences import Derivative, differentiate
+from ..numeric.lsoda import lsoda
 
 # Takes the input that a law asks for. Returns the one that reaches the plant after its limits,
 # and the measurements under that input.
@@ -27,19 +30,25 @@ Actuator = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 LARGE_BATCH = 1000
 # For a law that is slow or has a state, smaller tasks keep a progress bar and workers moving.
 SMALL_BATCH = 100
+#: The name of the state in which a law counts the samples at which it used a simpler one.
+FALLBACKS = "fallbacks"
+
+# LSODA's tolerances, well below the 1e-6 that `compare` states. The law's units are unknown.
+_RTOL = 1e-9
+_ATOL = 1e-14
+_MAX_LSODA_STEPS = 100_000
 
 
 class Policy(ABC):
-    """A control law. Each signal is one point, or a column for each of several runs."""
+    """A running law. Each signal is one point, or a column for each of several runs."""
 
     #: The plant's states and outputs that make up y.
     measured: tuple[str, ...]
     #: python-control's time base: 0 for continuous time, a sample time, True for discrete time
     #: with no stated sample time, and None for a law that takes the plant's.
     dt: float | bool | None
-    #: The names of w.
+    #: The names of w, and those among them that never move.
     states: tuple[str, ...] = ()
-    #: Those among them that never move, and so are no modes of the loop.
     constant_states: tuple[str, ...] = ()
     #: The plant's signals whose references make up r, and their values at the operating point.
     references: tuple[str, ...] = ()
@@ -49,6 +58,8 @@ class Policy(ABC):
     integrated_targets: FloatArray = np.zeros(0)
     #: The measurements that reach u at once, or None if that is not known.
     direct: tuple[str, ...] | None = None
+    #: Whether `derivative` is exact, and so can be trusted with a state that rests anywhere.
+    has_derivative: bool = False
     #: Whether u has no kinks, so that a solver can trust its error estimate.
     smooth: bool = False
     #: How many runs may share one call, as columns. With 1, each run gets a `fresh` policy.
@@ -57,11 +68,11 @@ class Policy(ABC):
     costly: bool = False
     #: Whether a call on many columns is far quicker than as many calls.
     shares_work: bool = True
-    #: du/d(w, y) at the operating point, if known. It helps a solver to spare a costly law.
-    nominal_slope: FloatArray | None = None
 
-    def track_as(self, law: "Policy") -> None:
-        """Take the references and the integrated signals of the law that this one wraps."""
+    def take_signals_of(self, law: "Policy") -> None:
+        """Read, follow and integrate the same signals as the law that this one wraps."""
+        self.measured = law.measured
+        self.direct = law.direct
         self.references = law.references
         self.nominal_references = law.nominal_references
         self.integrated = law.integrated
@@ -90,9 +101,9 @@ class Policy(ABC):
             u, y = actuator(u)
         return u, self.update(t, w, y, r, u)
 
-    def after_sample(self, w: FloatArray, moved: FloatArray) -> FloatArray:
-        """Return a sampled continuous law's next w, given where its rate has moved it."""
-        return moved
+    def sampled(self, period: float) -> "Policy":
+        """Return the discrete law that runs this continuous one, with its inputs held."""
+        return _SolvedOverSamples(self, period)
 
     def fresh(self) -> "Policy":
         """Return the policy for one run, free of whatever earlier runs left outside w."""
@@ -122,17 +133,55 @@ class Policy(ABC):
 
         return differentiate(both, np.concatenate([w, y, u]))
 
-    def near_operating_point(self) -> "Policy":
-        """Return a policy that acts the same near the operating point, and has a `derivative`."""
-        return self
-
-    def state_matrix(self) -> tuple[FloatArray, bool] | None:
-        """Return d(update)/dw at the operating point, and whether it is the same everywhere.
-
-        None says that nothing is known of the law's own dynamics.
-        """
-        return None
-
     def equations(self) -> tuple[sp.Expr, ...] | None:
         """Return u in symbols named after the measurements, if it is static and has a formula."""
         return None
+
+
+class _SolvedOverSamples(Policy):
+    """A law that has no graph, with its state moved from sample to sample by an ODE solver."""
+
+    def __init__(self, law: Policy, period: float) -> None:
+        self._law = law
+        self._period = period
+        self.dt = period
+        self.states = law.states
+        self.take_signals_of(law)
+
+    def output(self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray) -> FloatArray:
+        return self._law.output(t, w, y, r)
+
+    def update(
+        self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray
+    ) -> FloatArray:
+        if not self.states:
+            return w
+
+        def rate(time: float, state: FloatArray) -> FloatArray:
+            return self._law.update(time, state, y, r, u)
+
+        times = np.array([t, t + self._period])
+        path, solved = lsoda(rate, w, times, rtol=_RTOL, atol=_ATOL, max_steps=_MAX_LSODA_STEPS)
+        if not solved:  # as in SciPy 1.17 when the law itself calls LSODA
+            solution = solve_ivp(rate, times, w, "Radau", rtol=_RTOL, atol=_ATOL)
+            if not solution.success:
+                raise ArithmeticError("the law's own state cannot be integrated over this sample")
+            path = solution.y
+        return path[:, -1]
+
+    def fresh(self) -> Policy:
+        twin = copy.copy(self)
+        twin._law = self._law.fresh()
+        return twin
+
+    def leaks(self) -> bool:
+        return self._law.leaks()
+
+    def derivative(
+        self, t: float, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray
+    ) -> Derivative:
+        """Return the zero-order hold of the law's derivative, which is exact where w rests."""
+        jacobian, smooth = self._law.derivative(t, w, y, r, u)
+        count = len(w)
+        held = over_time(jacobian[:count, :count], jacobian[:count, count:], self._period)
+        return Derivative(np.vstack([np.hstack(held), jacobian[count:]]), smooth)

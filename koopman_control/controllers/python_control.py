@@ -2,22 +2,24 @@
 
 import copy
 import pickle
-from collections.abc import Callable, Collection
-from itertools import compress
+from collections.abc import Callable, Collection, Sequence
 
+import casadi as ca
 import control as ct
 import numpy as np
 import sympy as sp
 
 from ..arrays import FloatArray, Time
-from ..numeric.differences import Derivative
 from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints
 from ..systems.plant import Plant
+from .block import NO_STATE, Block, Bus
 from .controller import reference_label
 from .functions import checked_result
 from .isolation import isolate
-from .policy import LARGE_BATCH, SMALL_BATCH, Policy
+from .law import Law
+from .policy import Policy
+from .procedure import Signal, constant, stacked
 
 
 def _input_names(system: ct.NonlinearIOSystem, plant: Plant, known: Collection[str]) -> list[str]:
@@ -47,11 +49,11 @@ def _output_order(system: ct.NonlinearIOSystem, plant: Plant) -> list[int]:
     return list(range(plant.m))
 
 
-class _WiredSystem(Policy):
+class _Wiring:
     """Matches a system's signals to the plant's."""
 
-    def __init__(self, system: ct.NonlinearIOSystem, plant: Plant, target: Point) -> None:
-        self._outputs = _output_order(system, plant)
+    def __init__(self, system: ct.NonlinearIOSystem, plant: Plant) -> None:
+        self.outputs = _output_order(system, plant)
         signals = plant.outputs + plant.states
         followed = {reference_label(name): name for name in signals}
         # `control.create_statefbk_iosystem` asks for the target under these names.
@@ -60,66 +62,68 @@ class _WiredSystem(Policy):
         reference_labels = [label for label in labels if label in followed.keys() - signals]
         self.measured = tuple(label for label in labels if label in signals)
         self.references = tuple(followed[label] for label in reference_labels)
-        self.nominal_references = SetPoints(plant, self.references).outputs(*target)
         self.states = tuple(system.state_labels)
         # python-control gives a static system dt = 0, though it suits any time base.
         self.dt = None if not self.states and system.dt == 0 else system.dt
+        #: Where each of the system's inputs stands in (y, r, the target).
         offered = [*self.measured, *reference_labels, *target_labels]
-        self._inputs = [offered.index(label) for label in labels]
-        self._target = np.concatenate(target)
-
-    def _system_inputs(self, y: FloatArray, r: FloatArray) -> FloatArray:
-        target = np.multiply.outer(self._target, np.ones(y.shape[1:]))
-        return np.concatenate([y, r, target])[self._inputs]
+        self.inputs = [offered.index(label) for label in labels]
 
 
-class LinearSystem(_WiredSystem):
+class _StateSpace(Block):
     """A `control.StateSpace`. Only its matrices are kept, since it does not pickle."""
 
-    def __init__(self, system: ct.StateSpace, plant: Plant, target: Point) -> None:
-        super().__init__(system, plant, target)
+    def __init__(self, system: ct.StateSpace, wiring: _Wiring, discrete: bool) -> None:
+        self.states = wiring.states
+        self.discrete = discrete
+        self._inputs = wiring.inputs
         self._update = np.hstack([system.A, system.B])
-        self._output = np.hstack([system.C, system.D])[self._outputs]
-        # Row i says which measurement, if any, the system's input i is.
-        self._reads = np.equal.outer(self._inputs, np.arange(len(self.measured)))
-        self.direct = tuple(compress(self.measured, (system.D @ self._reads).any(axis=0)))
-        self.batch_size = SMALL_BATCH if self.states else LARGE_BATCH
+        self._output = np.hstack([system.C, system.D])[wiring.outputs]
 
-    def output(self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray) -> FloatArray:
-        u: FloatArray = self._output @ np.concatenate([w, self._system_inputs(y, r)])
-        return u
+    def connect(self, w: Signal, bus: Bus) -> tuple[Bus, Signal]:
+        offered = stacked(*bus.measured.values(), bus.r, bus.target_x, bus.target_u)
+        signals = stacked(w, offered[self._inputs])
+        u = ca.densify(constant(self._output) @ signals)
+        return bus._replace(u=u), constant(self._update) @ signals if self.states else NO_STATE
 
-    def update(
-        self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray
-    ) -> FloatArray:
-        update: FloatArray = self._update @ np.concatenate([w, self._system_inputs(y, r)])
-        return update
+    def equations(self, offered: Sequence[sp.Expr | float]) -> tuple[sp.Expr, ...]:
+        return tuple(sp.Matrix(self._output) * sp.Matrix([offered[i] for i in self._inputs]))
 
-    def derivative(
-        self, t: float, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray
-    ) -> Derivative:
-        both = np.vstack([self._update, self._output])
-        by_w, by_inputs = np.split(both, [len(w)], axis=1)
-        by_u = np.zeros((len(both), len(u)))
-        return Derivative(np.hstack([by_w, by_inputs @ self._reads, by_u]))
 
-    def state_matrix(self) -> tuple[FloatArray, bool]:
-        return self._update[:, : len(self.states)], True
+class LinearSystem(Law):
+    def __init__(self, system: ct.StateSpace, plant: Plant, target: Point) -> None:
+        wiring = _Wiring(system, plant)
+        dt = plant.dt if wiring.states and wiring.dt is None else wiring.dt
+        self._system = _StateSpace(system, wiring, discrete=bool(dt))
+        super().__init__(
+            plant,
+            target,
+            [self._system],
+            measured=wiring.measured,
+            references=wiring.references,
+            dt=dt,
+        )
 
     def equations(self) -> tuple[sp.Expr, ...] | None:
         if self.states:
             return None
-        offered = [*map(sp.Symbol, self.measured), *self.nominal_references, *self._target]
-        return tuple(sp.Matrix(self._output) * sp.Matrix([offered[i] for i in self._inputs]))
+        constants = np.concatenate([self.nominal_references, *self.point])
+        return self._system.equations([*map(sp.Symbol, self.measured), *constants])
 
 
-class NonlinearSystem(_WiredSystem):
+class NonlinearSystem(Policy):
     """A `control.NonlinearIOSystem`. `probes` are states, as rows, at which to test its memory."""
 
     def __init__(
         self, system: ct.NonlinearIOSystem, plant: Plant, target: Point, probes: FloatArray
     ) -> None:
-        super().__init__(system, plant, target)
+        self._wiring = wiring = _Wiring(system, plant)
+        self.measured = wiring.measured
+        self.references = wiring.references
+        self.nominal_references = SetPoints(plant, self.references).outputs(*target)
+        self.states = wiring.states
+        self.dt = wiring.dt
+        self._target = np.concatenate(target)
         self._system = copy.copy(system)
         sensors = SetPoints(plant, self.measured)
         w = self.initial_state()
@@ -134,6 +138,9 @@ class NonlinearSystem(_WiredSystem):
 
         self._isolation = isolate(self._system, probe)
 
+    def _system_inputs(self, y: FloatArray, r: FloatArray) -> FloatArray:
+        return np.concatenate([y, r, self._target])[self._wiring.inputs]
+
     def __reduce__(self) -> tuple[Callable[[bytes], "NonlinearSystem"], tuple[bytes]]:
         import cloudpickle  # pickle refuses the lambdas that python-control itself makes
 
@@ -147,7 +154,7 @@ class NonlinearSystem(_WiredSystem):
 
     def output(self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray) -> FloatArray:
         u = self._system.output(float(t), w.copy(), self._system_inputs(y, r))
-        return checked_result(u, len(self._outputs))[self._outputs]
+        return checked_result(u, len(self._wiring.outputs))[self._wiring.outputs]
 
     def update(
         self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..arrays import FloatArray
 from ..systems.arguments import positive, real_array
 from .policy import Policy
-from .sampling import Sampled
 
 # Sample times that agree to this share are the same one, computed two ways.
 _SAME_SAMPLE_TIME = 1e-9
@@ -86,7 +85,7 @@ def read_period(policy: Policy, sample_time: float | None) -> float:
 def start_run(policy: Policy, sample_time: float | None) -> ControllerRun:
     period = read_period(policy, sample_time)
     if period and not policy.dt:
-        return ControllerRun(Sampled(policy, period), period)
+        return ControllerRun(policy.sampled(period), period)
     if policy.states and not period:
         raise ValueError(
             "this continuous law has a state of its own, which must be advanced from sample to "

@@ -1,199 +1,195 @@
-"""State feedback as a policy, with integrators and reference inputs where asked for."""
+"""State feedback, and the usual law around it: a target, integrators, the feedback and limits."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
+import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ..arrays import FloatArray, Time
-from ..numeric.differences import Derivative
-from ..systems.equilibria.set_points import SetPoints
+from ..arrays import FloatArray, per_point
+from ..models.numeric_model import NumericModel
+from ..numeric.differences import Derivative, differentiate
+from ..systems.equilibria.point import Point
 from ..systems.plant import Plant
 from ..systems.saturation import InputLimits
-from .anti_windup import AntiWindup
-from .feedback import Feedback
-from .policy import SMALL_BATCH, Policy
+from .block import NO_STATE, Block, Bus, bus_at
+from .integrators import Integrators
+from .law import Law
+from .procedure import Procedure, Signal, Solver, constant
+from .targets import Target
+
+# Two states this close, relative to their size, differ by rounding alone.
+_SAME_STATE = 1e-13
 
 
-class ReferenceFollower(Protocol):
-    """State feedback whose set point moves with the references r."""
+class Feedback(Block):
+    """A law u(x) that is ue - slope (x - xe) near its operating point. It need give only `input`.
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The signals that have a reference."""
+    `plant` has the law's integrators, if any, as its last states.
+    """
 
-    @property
-    def nominal(self) -> FloatArray:
-        """Their values at the operating point."""
+    #: Whether one gain holds everywhere.
+    is_constant = False
+    #: The size of the Riccati equation that each call solves, or 0.
+    riccati_size = 0
 
-    @property
-    def has_one_gain(self) -> bool:
-        """Whether the gain is the same at every set point."""
+    def __init__(self, plant: Plant, point: Point, slope: FloatArray) -> None:
+        self.plant = plant
+        self.point = point
+        self.slope = slope
 
-    def __call__(self, state: FloatArray, r: FloatArray) -> FloatArray:
-        """Return u, for one point or for columns."""
+    @abstractmethod
+    def input(self, bus: Bus) -> Signal:
+        """Return u, for the bus's state and target."""
 
-    def derivative(self, state: FloatArray, r: FloatArray) -> Derivative:
-        """Return the Jacobian of u by the state, at one point."""
+    def connect(self, w: Signal, bus: Bus) -> tuple[Bus, Signal]:
+        return bus._replace(u=self.input(bus)), NO_STATE
+
+    @cached_property
+    def procedure(self) -> Procedure:
+        """From a state to u, with the operating point as the target."""
+        bus = bus_at(Signal.sym("x", self.plant.n), self.point)
+        return Procedure(bus.x, self.input(bus), bus.solve)
+
+    def __call__(self, x: FloatArray) -> FloatArray:
+        """Return u for one state, or for columns of states."""
+        return self.procedure(x)
+
+    def linear(self, x: FloatArray) -> FloatArray:
+        """Return the first-order part of the law."""
+        deviation = x - per_point(self.point.x, x)
+        return per_point(self.point.u, x) - self.slope @ deviation
+
+    def equations(self) -> tuple[sp.Expr, ...] | None:
+        """Return u in the plant's symbols, if the law is one constant gain."""
+        return None
+
+    def guaranteed_by(self) -> "Feedback | None":
+        """Return a simpler law, if this one recovers every start that that one recovers."""
+        return None
 
 
-class IntegratorSlopes(NamedTuple):
-    """The Jacobians of the integrators' update."""
-
-    by_w: FloatArray
-    by_x: FloatArray
-    by_sensors: FloatArray
-    by_u: FloatArray
+def slope_or_differences(law: Solver, x: FloatArray, point: Point, slope: FloatArray) -> Derivative:
+    """Return a solver's du/dx: exact at the operating point, and numerical elsewhere."""
+    if np.allclose(x, point.x, rtol=_SAME_STATE, atol=0):
+        return Derivative(-slope)
+    return differentiate(law, x)
 
 
-class Regulator(Policy):
-    """u = feedback(x, w), where w' = y - (y's reference) for each integrated output y.
+class SolvedFeedback(Feedback):
+    """Feedback at one set point whose u is the result of a solver, from the state."""
 
-    That y comes from the design model, or with `measured_outputs` from a measurement that
-    follows the states. In discrete time, w+ = w + dt (y - reference). With `limits`, u is clipped.
+    def __init__(
+        self, plant: Plant, point: Point, slope: FloatArray, solver: Solver, riccati_size: int = 0
+    ) -> None:
+        super().__init__(plant, point, slope)
+        self.riccati_size = riccati_size
+        self.solver = solver
+
+    def input(self, bus: Bus) -> Signal:
+        return bus.solve(self.solver, bus.x)
+
+
+class Gain(Feedback):
+    """u = ut - K (z(x) - z(xt)) for the target (xt, ut), with one constant K.
+
+    The `observables` z are written in x - origin. Far from zero, that keeps large powers from
+    cancelling. `on_estimates` is the same gain on the observables of the user's model.
+    """
+
+    is_constant = True
+
+    def __init__(
+        self,
+        plant: Plant,
+        point: Point,
+        K: FloatArray,
+        slope: FloatArray,
+        observables: Sequence[sp.Expr],
+        origin: FloatArray,
+        on_estimates: dict[sp.Expr, FloatArray],
+    ) -> None:
+        super().__init__(plant, point, slope)
+        used = np.flatnonzero(K.any(axis=0))
+        self._K = K[:, used]
+        self._observables = [observables[j] for j in used.tolist()]
+        self._origin = origin
+        self.on_estimates = on_estimates
+
+    def input(self, bus: Bus) -> Signal:
+        z, at_target = (
+            bus.evaluate(self.plant, self._observables, x - self._origin, bus.target_u)
+            for x in (bus.x, bus.target_x)
+        )
+        u: Signal = bus.target_u - constant(self._K) @ (z - at_target)
+        if bus.estimate_errors is not None and self.on_estimates:
+            # x1^2 can be known where the sign of x1 is not, so a gain on z reads z itself.
+            observables, errors = bus.estimate_errors
+            unused = np.zeros(self.plant.m)
+            u -= constant([self.on_estimates.get(z, unused) for z in observables]).T @ errors
+        return ca.densify(u)
+
+    def equations(self) -> tuple[sp.Expr, ...]:
+        equations = self.plant.equations
+        values = equations.exact_values(self.plant.p)
+        values |= {x: x - shift for x, shift in zip(equations.states, self._origin) if shift}
+        z = equations.compile(self._observables)
+        levels = self.point.u + self._K @ z(self.point.x - self._origin, self.point.u, self.plant.p)
+        laws = []
+        for level, row in zip(levels.tolist(), self._K.tolist()):
+            terms = [-k * z.xreplace(values) for k, z in zip(row, self._observables) if k]
+            laws.append(sp.Add(level, *terms))
+        return tuple(laws)
+
+
+def linear_gain(plant: Plant, point: Point, K: FloatArray) -> Gain:
+    """Return u = ut - K (x - xt)."""
+    return Gain(plant, point, K, K, plant.equations.states, point.x, on_estimates={})
+
+
+def lifted_gain(model: NumericModel, point: Point, K: FloatArray) -> Gain:
+    """Return u = ut - K (phi(x) - phi(xt)), on the model's own observables."""
+    slope = K @ model.jacobian(point.x)
+    on_estimates = dict(zip(model.observables, K.T))
+    return Gain(model.plant, point, K, slope, model.observables, np.zeros(model.n), on_estimates)
+
+
+class Regulator(Law):
+    """State feedback on `plant`, behind any `target` and `integrators`, and within any `limits`.
+
+    With `measured_outputs`, the integrated outputs are measured too, after the states.
     """
 
     def __init__(
         self,
         plant: Plant,
         feedback: Feedback,
-        integrated: Sequence[str] = (),
-        follower: ReferenceFollower | None = None,
         *,
+        target: Target | None = None,
+        integrators: Integrators | None = None,
         measured_outputs: bool = False,
         limits: InputLimits | None = None,
-        anti_windup: AntiWindup | None = None,
+        dt: float | bool = 0,
     ) -> None:
-        self.plant = plant
         self.feedback = feedback
-        self.limits = limits
-        self.follower = follower
-        self.anti_windup = anti_windup
-        self._outputs = SetPoints(plant, integrated)
-        self.dt = plant.dt
-        self.measured = plant.states
-        if measured_outputs:
-            self.measured += tuple(name for name in integrated if name not in plant.states)
-        self.direct = plant.states
-        # The feedback is for the plant with the integrators appended.
-        self.states = feedback.plant.states[plant.n :]
-        self.integrated = tuple(integrated)
-        self.integrated_targets = self._outputs.outputs(
-            feedback.point.x[: plant.n], feedback.point.u
+        self.anti_windup = integrators.anti_windup if integrators else None
+        integrated = integrators.names if integrators else ()
+        outputs = [name for name in integrated if measured_outputs and name not in plant.states]
+        super().__init__(
+            plant,
+            Point(feedback.point.x[: plant.n], feedback.point.u),
+            [block for block in (target, integrators, feedback) if block is not None],
+            measured=[*plant.states, *outputs],
+            references=target.references if target else (),
+            parameters=target.parameters if target else (),
+            integrated=integrated,
+            limits=limits,
+            dt=dt or plant.dt,
         )
-        if follower is not None:
-            self.references = follower.names
-            self.nominal_references = follower.nominal
-        self.smooth = feedback.smooth and follower is None and limits is None
-        self.batch_size = SMALL_BATCH if self.states else feedback.batch_size
-        self.costly = feedback.costly
-        self.shares_work = feedback.shares_work
-        by_x, by_w = np.hsplit(-feedback.slope, [plant.n])
-        self.nominal_slope = np.hstack([by_w, by_x @ np.eye(plant.n, len(self.measured))])
-
-    def output(self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray) -> FloatArray:
-        return self.within_limits(self.demand(w, y, r))
-
-    def within_limits(self, u: FloatArray) -> FloatArray:
-        return u if self.limits is None else self.limits.clip(u)
-
-    def is_clear_of_limits(self, u: FloatArray) -> bool:
-        """Tell whether the limits play no part at this input, so that the exact slopes hold."""
-        if self.anti_windup is not None:
-            return self.anti_windup.is_idle(u)
-        return self.limits is None or self.limits.surround(u)
-
-    def demand(self, w: FloatArray, y: FloatArray, r: FloatArray) -> FloatArray:
-        """Return u before its limits."""
-        state = np.concatenate([y[: self.plant.n], w]) if self.states else y
-        if self.follower is None:
-            return self.feedback(state)
-        return self.follower(state, r)
-
-    def update(
-        self, t: Time, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray
-    ) -> FloatArray:
-        if not self.states:
-            return w
-        return self.integrate(w, y[: self.plant.n], r, u, dict(zip(self.measured, y)))
-
-    def integrate(
-        self,
-        w: FloatArray,
-        x: FloatArray,
-        r: FloatArray,
-        u: FloatArray,
-        sensors: Mapping[str, FloatArray],
-    ) -> FloatArray:
-        """Return the integrators' update. An output with no sensor comes from the design model."""
-        errors = self._outputs.outputs(x, u)
-        for i, name in enumerate(self.integrated):
-            if name in sensors:
-                errors[i] = sensors[name]
-            if name in self.references:
-                errors[i] -= r[self.references.index(name)]
-            else:
-                errors[i] -= self.integrated_targets[i]
-        if self.anti_windup is not None:
-            errors = self.anti_windup(errors, u)
-        if self.plant.discrete:
-            return self.after_sample(w, w + self.plant.period * errors)
-        return errors
-
-    def after_sample(self, w: FloatArray, moved: FloatArray) -> FloatArray:
-        return moved if self.anti_windup is None else w + self.anti_windup.bounded(moved - w)
-
-    def output_slope(self, w: FloatArray, x: FloatArray, r: FloatArray) -> Derivative:
-        """Return the Jacobian of u by the plant's state, followed by the integrators."""
-        state = np.concatenate([x, w])
-        if self.follower is None:
-            return self.feedback.derivative(state)
-        return self.follower.derivative(state, r)
-
-    def integrator_slopes(
-        self, x: FloatArray, u: FloatArray, sensors: Sequence[str]
-    ) -> IntegratorSlopes:
-        """Return the Jacobians of `integrate`, with these sensors."""
-        count = len(self.integrated)
-        _, _, by_x, by_u = self._outputs.equations.linearize(x, u, self.plant.p)
-        by_sensors = np.zeros((count, len(sensors)))
-        for i, name in enumerate(self.integrated):
-            if name in sensors:
-                by_sensors[i, sensors.index(name)] = 1
-                by_x[i] = 0
-                by_u[i] = 0
-        if not self.plant.discrete:
-            return IntegratorSlopes(np.zeros((count, count)), by_x, by_sensors, by_u)
-        period = self.plant.period
-        return IntegratorSlopes(np.eye(count), period * by_x, period * by_sensors, period * by_u)
-
-    def derivative(
-        self, t: float, w: FloatArray, y: FloatArray, r: FloatArray, u: FloatArray
-    ) -> Derivative:
-        if not self.is_clear_of_limits(u):
-            return super().derivative(t, w, y, r, u)
-        n = self.plant.n
-        x_by_y = np.eye(n, len(y))
-        own = self.integrator_slopes(y[:n], u, self.measured)
-        slope, smooth = self.output_slope(w, y[:n], r)
-        rows = [
-            [own.by_w, own.by_x @ x_by_y + own.by_sensors, own.by_u],
-            [slope[:, n:], slope[:, :n] @ x_by_y, np.zeros((len(u), len(u)))],
-        ]
-        return Derivative(np.block(rows), smooth)
-
-    def state_matrix(self) -> tuple[FloatArray, bool]:
-        x = self.feedback.point.x[: self.plant.n]
-        return self.integrator_slopes(x, self.feedback.point.u, ()).by_w, True
 
     def equations(self) -> tuple[sp.Expr, ...] | None:
         if self.states or self.references or self.limits is not None:
             return None
         return self.feedback.equations()
-
-    def gain_on(self, observables: Sequence[sp.Expr]) -> FloatArray | None:
-        """Return the law's gain on these observables, if it is one constant gain on a lifting."""
-        if self.follower is not None and not self.follower.has_one_gain:
-            return None
-        return self.feedback.gain_on(observables)

@@ -13,10 +13,13 @@ import numpy as np
 from ..algebra.printing import numbers
 from ..arrays import FloatArray, IntArray
 from ..errors import DesignError
+from ..numeric.differences import Derivative
 from ..numeric.memory import batches
+from .c_program import CProgram, template
 from .controller import Controller
 from .design import Design
-from .feedback import Feedback
+from .procedure import Solver
+from .regulator import Feedback, slope_or_differences
 
 #: Rounding may put a point this share of a cell, or of a range, outside its edge.
 EDGE = 1e-9
@@ -50,13 +53,14 @@ def _corners(strides: Sequence[int]) -> IntArray:
     return np.array(corners)
 
 
-class GainTable(Feedback):
+class GainTable(Solver):
     """`gains` is `(nodes, m, n)`. Outside the grid, a `strict` table raises and others hold."""
 
-    smooth = False
-
     def __init__(self, law: Feedback, grid: Grid, gains: FloatArray, *, strict: bool) -> None:
-        super().__init__(law.plant, law.point, law.slope)
+        self.plant = law.plant
+        self.point = law.point
+        self.slope = law.slope
+        self.size = law.plant.m
         self.grid = grid
         self.gains = np.ascontiguousarray(gains)
         self.strict = strict
@@ -71,7 +75,8 @@ class GainTable(Feedback):
                 f"x = {numbers(x)} is outside the region of this schedule. Tabulate a larger one."
             )
 
-    def __call__(self, x: FloatArray) -> FloatArray:
+    def __call__(self, arguments: FloatArray) -> FloatArray:
+        x = arguments
         if x.ndim == 1:
             return self._at_one_state(x)
         u = np.empty((self.plant.m, x.shape[1]))
@@ -113,6 +118,26 @@ class GainTable(Feedback):
         gains = np.einsum("ck,ckij->kij", weights, self.gains[self._corners[:, None] + first])
         feedback: FloatArray = np.einsum("kij,jk->ik", gains, x - self.point.x[:, None])
         return self.point.u[:, None] - feedback
+
+    def derivative(self, arguments: FloatArray) -> Derivative:
+        return slope_or_differences(self, arguments, self.point, self.slope)
+
+    def write_c(self, program: CProgram) -> str:
+        states, axes = self.grid
+        name = program.new_name("table")
+        program.add(
+            template(__file__),
+            name=name,
+            axes=len(axes),
+            scheduled=program.table(f"{name}_scheduled", states),
+            counts=program.table(f"{name}_counts", list(map(len, axes))),
+            nodes=program.table(f"{name}_nodes", np.concatenate(axes).astype(float)),
+            gains=program.table(f"{name}_gains", self.gains),
+            point=program.table(f"{name}_point", np.concatenate(self.point)),
+            strict=int(self.strict),
+            edge=EDGE,
+        )
+        return name
 
 
 class ExplicitSchedule(Controller):

@@ -9,9 +9,8 @@ import numpy as np
 from ..algebra.printing import vectors_apart
 from ..arrays import FloatArray
 from ..controllers.controller import Controller, design_of
-from ..controllers.feedback import Feedback
 from ..controllers.policy import Policy
-from ..controllers.regulator import Regulator
+from ..controllers.regulator import Feedback, Regulator, SolvedFeedback
 from ..controllers.table import EDGE, ExplicitSchedule, GainTable
 from ..errors import DesignError
 from ..models.region import RegionLike, read_region
@@ -85,13 +84,14 @@ def explicit_schedule(
 
     table = tabulate(feedback, limits, points, strict=outside == "raise")
     error = table_error(table, feedback, limits)
+    from_table = SolvedFeedback(table.plant, table.point, table.slope, table)
     tabulated = replace(
         design,
-        policy=Regulator(design.plant, table, limits=regulator.limits),
+        policy=Regulator(design.plant, from_table, limits=regulator.limits),
         K=table.slope,
         observables=design.plant.equations.states,
         title=f"{design.title}, tabulated,",
-        notes=[*_notes(table, error), stability_note(table, regulator.limits)],
+        notes=[*_notes(table, error), stability_note(from_table, regulator.limits)],
         constant=False,
         bound=None,
     )

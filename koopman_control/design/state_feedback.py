@@ -7,8 +7,7 @@ from ..algebra.printing import numbers
 from ..arrays import ComplexArray, FloatArray
 from ..controllers.controller import Controller
 from ..controllers.design import Design
-from ..controllers.feedback import Feedback, LiftedGain
-from ..controllers.regulator import Regulator
+from ..controllers.regulator import Feedback, Regulator, lifted_gain
 from ..errors import DesignError
 from ..linalg.spectra import growth, spectrum
 from ..models.model import KoopmanModel, numeric_model
@@ -59,7 +58,7 @@ def constant_controller(
 ) -> Controller:
     """Wrap a gain on z, and warn if it does not stabilise the operating point."""
     limits = read_design_limits(None, numeric.plant, point.u)
-    feedback = LiftedGain(numeric, point, K)
+    feedback = lifted_gain(numeric, point, K)
     poles = local_poles(feedback)
     note = f"Poles of the true loop at the operating point: {numbers(poles)}."
     if (growth(poles, numeric.plant.discrete) >= 0).any():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import FloatArray
-from ..controllers.feedback import Feedback
+from ..controllers.regulator import Feedback
 from ..controllers.table import EDGE, GainTable, Grid
 from ..errors import DesignError
 from ..linalg.tolerances import TINY

@@ -6,7 +6,7 @@ from ..algebra.printing import numbers
 from ..arrays import FloatArray, IntArray, Time
 from ..controllers.design import Design
 from ..controllers.fallbacks import Reporter
-from ..controllers.policy import SMALL_BATCH, Actuator, Policy
+from ..controllers.policy import FALLBACKS, SMALL_BATCH, Actuator, Policy
 from ..numeric.differences import Derivative
 from .library import Library
 
@@ -24,11 +24,9 @@ class CompiledPolicy(Policy):
         self._library = library
         self._reporter = Reporter()
         self.dt = law.dt or period
-        self.measured = law.measured
-        self.direct = law.direct
-        self.track_as(law)
+        self.take_signals_of(law)
         if self.dt:
-            self.states = (*[f"memory[{i}]" for i in range(kept)], "fallbacks")
+            self.states = (*[f"memory[{i}]" for i in range(kept)], FALLBACKS)
 
     def _run(self, w: FloatArray, y: FloatArray, r: FloatArray) -> tuple[FloatArray, FloatArray]:
         if y.ndim > 1:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from ..controllers.controller import Controller, design_of
-from ..controllers.design import Design
+from ..controllers.law import Law
 from ..controllers.local_loop import require_stable_when_sampled
 from ..controllers.real_time import read_period
 from ..errors import DesignError
@@ -35,20 +35,7 @@ def _read_name(name: object) -> str:
     return name
 
 
-def _require_equations(design: Design) -> None:
-    """Refuse a law that calls a plant's Python function as it runs."""
-    policy = design.policy
-    computes_outputs = not set(policy.integrated) <= set(policy.measured)
-    if design.plant.is_black_box and (policy.references or computes_outputs):
-        raise DesignError(
-            f"this law calls the function of {design.plant.name}, which has no equations, for its "
-            "set points or outputs. Design it on a model with equations, or with no reference and "
-            "with measured_outputs=True."
-        )
-
-
-def _read_sample_time(design: Design, sample_time: float | None) -> float:
-    policy = design.policy
+def _read_sample_time(policy: Law, sample_time: float | None) -> float:
     if policy.states and not policy.dt and sample_time is None:
         raise DesignError(
             "this continuous law has a state of its own, which must be advanced from sample to "
@@ -58,7 +45,7 @@ def _read_sample_time(design: Design, sample_time: float | None) -> float:
     if policy.dt is True:
         period = 1.0  # its integrators count samples
     if period:
-        require_stable_when_sampled(design.plant, policy, design.point, period)
+        require_stable_when_sampled(policy, period)
     return period
 
 
@@ -114,9 +101,10 @@ def export_c(
     """
     design = design_of(law)
     name = _read_name(name)
-    _require_equations(design)
-    period = _read_sample_time(design, sample_time)
-    files = write_files(design, name, period, reference_limits)
+    if not isinstance(design.policy, Law):
+        raise DesignError("this law has no C form. Export a law that one of the designs returned.")
+    period = _read_sample_time(design.policy, sample_time)
+    files = write_files(design, design.policy, name, period, reference_limits)
     code = CCode(design, Path(folder).absolute() / name, period, files)
     write_generated({code.header: files.header, code.source: files.source})
     return code

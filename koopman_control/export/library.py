@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import FloatArray
-from .text import filled
+from ..controllers.c_program import filled, template
 
 _COMPILERS = ("cc", "gcc", "clang")
 # A compiler's first errors name the cause. The rest follow from them.
@@ -69,7 +69,9 @@ def compile_library(source: Path, compiler: str | None, flags: Sequence[str]) ->
     with tempfile.TemporaryDirectory() as folder:
         sizes = Path(folder, "sizes.c")
         binary = Path(folder, "controller.so")
-        sizes.write_text(filled("sizes.c", name=source.stem, PREFIX=source.stem.upper()))
+        sizes.write_text(
+            filled(template(__file__, "sizes.c"), name=source.stem, PREFIX=source.stem.upper())
+        )
         options = ["-std=c99", "-shared", "-fPIC", "-iquote", str(source.parent), *flags]
         files = [str(source), str(sizes), "-o", str(binary), "-lm"]
         run = subprocess.run([*command, *options, *files], capture_output=True, errors="replace")

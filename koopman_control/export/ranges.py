@@ -2,19 +2,16 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..algebra.printing import numbers
 from ..arrays import BoolArray, FloatArray
+from ..controllers.law import Law
 from ..controllers.local_loop import grows_when_sampled
-from ..controllers.policy import Policy
-from ..design.lqr.reference_scheduler import ReferenceScheduler
 from ..errors import DesignError
 from ..systems.arguments import OpenRange, read_range
 from ..systems.parameters import refuse_unknown
-from ..systems.saturation import InputLimits
 
 #: Maps a reference's name to its (low, high). None leaves a side at its default.
 ReferenceLimits = Mapping[str, OpenRange]
@@ -28,7 +25,7 @@ _NARROWING = 0.8
 _MOST_NARROWINGS = 40
 
 
-def read_ranges(given: ReferenceLimits | None, names: tuple[str, ...]) -> FloatArray:
+def read_reference_limits(given: ReferenceLimits | None, names: tuple[str, ...]) -> FloatArray:
     """Return a row (low, high) for each reference, which is infinite where none is given."""
     if given is not None and not isinstance(given, Mapping):
         raise DesignError("reference_limits must be a dict from a reference's name to (low, high).")
@@ -50,44 +47,37 @@ def _probes(ranges: FloatArray, centre: FloatArray) -> list[FloatArray]:
     return probes
 
 
-@dataclass(frozen=True)
-class SampledLaw:
-    """A law with its input limits, which runs every `period`. That is 0 if none was given."""
+def _is_unstable(law: Law, r: FloatArray, period: float) -> bool:
+    """Tell whether the plant can rest at r, and the loop would not stay there."""
+    try:
+        point = law.target(r)
+        can_rest = law.limits is None or law.limits.surround(point.u)
+        return can_rest and grows_when_sampled(law, point, r, period)
+    except DesignError:  # the code answers such a reference with a status
+        return False
 
-    policy: Policy
-    limits: InputLimits | None
-    period: float
 
-    def _is_unstable(self, scheduler: ReferenceScheduler, r: FloatArray) -> bool:
-        """Tell whether the plant can rest at r, and the loop would not stay there."""
-        plant = scheduler.set_points.plant
-        try:
-            point = scheduler.set_points.follow(scheduler.point, r)
-            can_rest = self.limits is None or self.limits.surround(point.u)
-            return can_rest and grows_when_sampled(plant, self.policy, point, r, self.period)
-        except DesignError:  # the code answers such a reference with a status
-            return False
+def stable_ranges(law: Law, period: float, is_default: BoolArray, ranges: FloatArray) -> FloatArray:
+    """Narrow the default sides until the loop is stable throughout, or refuse the others.
 
-    def stable_ranges(
-        self, scheduler: ReferenceScheduler, ranges: FloatArray, is_default: BoolArray
-    ) -> FloatArray:
-        """Narrow the default sides until the loop is stable throughout, or refuse the others."""
-        if not self.period:
-            return ranges
-        centre = scheduler.nominal.clip(*ranges.T)
-        for _ in range(_MOST_NARROWINGS):
-            for nearest in _probes(ranges, centre):
-                if self._is_unstable(scheduler, nearest):
-                    break
-            else:
-                return ranges
-            movable = is_default & np.column_stack([nearest < centre, nearest > centre])
-            if not movable.any():
+    The law runs every `period`, which is 0 if none was given.
+    """
+    if not period:
+        return ranges
+    centre = law.nominal_references.clip(*ranges.T)
+    for _ in range(_MOST_NARROWINGS):
+        for nearest in _probes(ranges, centre):
+            if _is_unstable(law, nearest, period):
                 break
-            inside = centre + _NARROWING * (nearest - centre)
-            ranges = np.where(movable, inside[:, None], ranges)
-        raise DesignError(
-            f"with a sample every {self.period:g}, the loop is not stable at the reference "
-            f"{numbers(nearest)} for {list(scheduler.names)}. Give narrower reference_limits or a "
-            "shorter sample_time."
-        )
+        else:
+            return ranges
+        movable = is_default & np.column_stack([nearest < centre, nearest > centre])
+        if not movable.any():
+            break
+        inside = centre + _NARROWING * (nearest - centre)
+        ranges = np.where(movable, inside[:, None], ranges)
+    raise DesignError(
+        f"with a sample every {period:g}, the loop is not stable at the reference "
+        f"{numbers(nearest)} for {list(law.references)}. Give narrower reference_limits or a "
+        "shorter sample_time."
+    )

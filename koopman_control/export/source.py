@@ -1,26 +1,20 @@
 """Put a law's parts together as a header and a source file."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.printing import number
+from ..algebra.printing import interval, number
+from ..arrays import FloatArray
+from ..controllers.c_program import CProgram, filled, literal, table_text, template
 from ..controllers.controller import reference_label
 from ..controllers.design import Design
-from ..controllers.output_feedback import OutputFeedback
-from ..controllers.policy import Policy
-from ..controllers.regulator import Regulator
-from ..design.mpc.on_estimates import PlansOnEstimates
-from ..design.mpc.policy import PredictivePolicy
-from ..errors import DesignError
+from ..controllers.law import Law
 from ..systems.plant import TIME, with_unit
-from .dynamics import Parts, surrounding_kernels
 from .kernels import write_kernels
-from .predictive import add_predictive
-from .program import Program
-from .ranges import ReferenceLimits, SampledLaw, read_ranges
-from .references import add_demand
-from .text import comment_lines, filled, literal
+from .ranges import ReferenceLimits, read_reference_limits, stable_ranges
+from .text import comment_lines
 
 _DOUBLE_BYTES = 8
 _INT_BYTES = 4
@@ -40,42 +34,32 @@ class Files(NamedTuple):
     notes: list[str]
 
 
-def _parts(policy: Policy) -> Parts:
-    if isinstance(policy, Regulator):
-        return Parts(policy, policy)
-    if isinstance(policy, OutputFeedback):
-        return Parts(policy, policy.regulator, policy.observer, policy.lifted_gain)
-    if isinstance(policy, PredictivePolicy):
-        return Parts(policy, policy.fallback, predictive=policy)
-    if isinstance(policy, PlansOnEstimates):
-        return Parts(policy, policy.law.fallback, policy.observer, predictive=policy.law)
-    raise DesignError("this law has no C form. Export a law that one of the designs returned.")
-
-
-def _collect(
-    design: Design, parts: Parts, name: str, period: float, limits: ReferenceLimits | None
-) -> Program:
-    regulator = parts.regulator
-    n = regulator.feedback.plant.n
-    m = regulator.plant.m
-    references = len(regulator.references)
-    ranges = read_ranges(limits, regulator.references)
-    program = Program(name)
-    program.kept |= {"law": max(parts.size, 1), "last_input": m, "has_input": 1, "overflows": 1}
-    if references:
-        program.kept |= {"reference": references, "target": n, "target_input": m, "has_target": 1}
-    program.table("resting_input", regulator.within_limits(design.point.u).astype(float))
-    # MPC plans for its sample time at each reference, and its fallback needs no such check.
-    checked_period = period if parts.predictive is None else 0.0
-    sampled = SampledLaw(parts.policy, regulator.limits, checked_period)
-    law = add_demand(program, regulator, ranges, sampled)
-    if parts.predictive is not None:
-        law = add_predictive(program, parts.predictive, law)
-    read, close = surrounding_kernels(parts, period)
-    program.kernel("read_signals", read)
-    program.kernel("close_sample", close)
-    program.add("step.c", name=name, law=law, references=references, patience=_MOST_OVERFLOWS)
+def _collect(law: Law, name: str, period: float, limits: ReferenceLimits | None) -> CProgram:
+    given = read_reference_limits(limits, law.references)
+    program = CProgram(name, given, partial(stable_ranges, law, period, np.isinf(given)))
+    m = law.plant.m
+    program.kept |= {
+        "law": max(len(law.states), 1),
+        "last_input": m,
+        "has_input": 1,
+        "overflows": 1,
+    }
+    sampled = law.sampled(period) if period and not law.dt else law
+    step = sampled.whole_step.write_c(program)
+    signals = len(law.measured) + len(law.references)
+    program.reserve(given=len(law.states) + signals, found=m + len(law.states))
+    resting = law.point.u if law.limits is None else law.limits.clip(law.point.u)
+    program.table("resting_input", resting.astype(float))
+    program.add(template(__file__, "step.c"), name=name, law=step, patience=_MOST_OVERFLOWS)
     return program
+
+
+def _range_notes(names: tuple[str, ...], ranges: FloatArray) -> list[str]:
+    notes = []
+    for name, sides in zip(names, ranges):
+        within = f"within {interval(*sides)}" if np.isfinite(sides).any() else "to any value"
+        notes.append(f"It follows {name} {within}, as far as the plant can rest there.")
+    return notes
 
 
 def _timing(design: Design, period: float) -> str:
@@ -95,22 +79,22 @@ def _numbered(labels: list[str]) -> str:
     return comment_lines([f"[{i}] {label}" for i, label in enumerate(labels)], indent="    ")
 
 
-def write_files(design: Design, name: str, period: float, limits: ReferenceLimits | None) -> Files:
+def write_files(
+    design: Design, policy: Law, name: str, period: float, limits: ReferenceLimits | None
+) -> Files:
     """Return the files of a law that runs every `period`, which is 0 for a static one."""
-    policy = design.policy
-    parts = _parts(policy)
-    program = _collect(design, parts, name, period, limits)
+    program = _collect(policy, name, period, limits)
     kernels = write_kernels(program.kernels)
     program.reserve(work=kernels.work)
     indices = 2 * (kernels.indices // 2 + 1)  # an even number leaves the struct no padding
     doubles = sum(program.kept.values()) + sum(program.scratch.values())
     state_bytes = _DOUBLE_BYTES * doubles + _INT_BYTES * indices
-    n = parts.regulator.feedback.plant.n
+    n = design.plant.n + len(policy.integrated)
     m = design.plant.m
-    own_stack = _OWN_STACK_BYTES + _DOUBLE_BYTES * (_STACK_VECTORS * (n + m) + parts.size + m * m)
+    own_stack = _OWN_STACK_BYTES + _DOUBLE_BYTES * (_STACK_VECTORS * (n + m) + m * m)
     notes = [
         _timing(design, period),
-        *program.notes,
+        *_range_notes(policy.references, program.ranges),
         f"Memory: the state takes {state_bytes:,} bytes, and a step about "
         f"{own_stack + kernels.stack_bytes:,} bytes of stack at most.",
     ]
@@ -118,7 +102,7 @@ def write_files(design: Design, name: str, period: float, limits: ReferenceLimit
     signals = list(map(plant.axis_label, policy.measured))
     signals += [with_unit(reference_label(y), plant.units.get(y)) for y in policy.references]
     header = filled(
-        "interface.h",
+        template(__file__, "interface.h"),
         name=name,
         PREFIX=name.upper(),
         about=comment_lines(
@@ -137,13 +121,15 @@ def write_files(design: Design, name: str, period: float, limits: ReferenceLimit
         patience=_MOST_OVERFLOWS,
     )
     opening = filled(
-        "opening.c",
+        template(__file__, "opening.c"),
         name=name,
         states=n,
         inputs=m,
         measured=len(policy.measured),
         references=len(policy.references),
-        own=parts.size,
+        own=len(policy.states),
     )
+    if any("reference_ranges" in section for section in program.sections):
+        opening += "\n" + table_text("reference_ranges", program.ranges)
     source = "\n".join([opening, kernels.source, *program.sections])
     return Files(header, source, sum(program.kept.values()), notes)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..controllers.adapters import LawLike, as_policy, design_for
 from ..controllers.design import Design
 from ..controllers.target import same_point, target_on
-from ..design.weights import Weights, square
 from ..errors import DesignError, EquationError
 from ..notices import warn_user
 from ..systems.arguments import count, positive, real_array, rows, time_points
@@ -29,6 +28,7 @@ from ..systems.input_limits import InputLimitsLike, read_input_limits
 from ..systems.plant import Plant
 from ..systems.polysys import PlantLike, as_true_plant
 from ..systems.state_limits import StateLimitsLike, read_state_limits
+from ..systems.weights import Weights, square
 from .comparison import Comparison
 from .loop import LoopEquations
 from .scenario import Scenario

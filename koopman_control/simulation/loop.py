@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray, Time, per_point
 from ..controllers.policy import Policy
-from ..controllers.sampling import Sampled
 from ..controllers.sensors import connect
 from .integrators.accuracy import RunFailure
 from .scenario import Scenario, sampling_instants
@@ -28,7 +27,7 @@ def _on_time_base(policy: Policy, scenario: Scenario) -> tuple[Policy, float]:
     if policy.dt:
         return policy, policy.dt
     if scenario.sample_time:
-        return Sampled(policy, scenario.sample_time), scenario.sample_time
+        return policy.sampled(scenario.sample_time), scenario.sample_time
     return policy, 0.0
 
 

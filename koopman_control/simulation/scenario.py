@@ -7,12 +7,13 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, Time
-from ..design.weights import Weights
+from ..controllers.targets import Target
 from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints
 from ..systems.plant import Plant
 from ..systems.saturation import InputLimits
 from ..systems.state_limits import StateLimits
+from ..systems.weights import Weights
 from .signals import SAME_TIME, Signal, evaluate, merge_times
 
 #: Past this many samples a run takes many minutes.
@@ -123,8 +124,8 @@ class Scenario:
         return self.target(self.grid)
 
     @cached_property
-    def _set_points(self) -> SetPoints:
-        return SetPoints(self.plant, list(self.references), self.costs)
+    def _target(self) -> Target:
+        return Target(SetPoints(self.plant, list(self.references), self.costs), self.point)
 
     @cached_property
     def _disturbed(self) -> list[int]:
@@ -156,7 +157,7 @@ class Scenario:
     def target(self, t: Time) -> Point:
         """Return the equilibrium that the cost is measured from, at one time or at several."""
         if self.references:
-            return self._set_points.track(self.point, evaluate(self.references, t))
+            return self._target.equilibrium(evaluate(self.references, t))
         if np.ndim(t) == 0:
             return self.point
         return Point(self.point.x[:, None], self.point.u[:, None])

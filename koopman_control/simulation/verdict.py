@@ -182,7 +182,7 @@ class Judge:
     def _is_unstable(self) -> bool:
         """Whether the loop's linearisation at the last target is known to have a growing mode."""
         loop = self._simulator.loop
-        if loop.policy.states and loop.policy.state_matrix() is None:
+        if loop.policy.states and not loop.policy.has_derivative:
             return False  # nothing says where the state of such a law will rest
         end = float(self._scenario.times[-1])
         target = self._scenario.target(end)

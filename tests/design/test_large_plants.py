@@ -7,7 +7,7 @@ import scipy.linalg
 
 import koopman_control as kc
 from koopman_control.design.lqr.jacobian import local_lqr
-from koopman_control.design.weights import Weights
+from koopman_control.systems.weights import Weights
 from tests.support import plant, system
 
 

@@ -3,7 +3,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from koopman_control.numeric.quadratic_program import Program, QuadraticSolver
+from koopman_control.controllers.mpc.quadratic_program import Program, QuadraticSolver
 
 SOLVER = QuadraticSolver(ca.Sparsity.dense(6, 6), ca.Sparsity.dense(10, 6))
 

@@ -14,8 +14,8 @@ from ...systems.equilibria.drift import read_steady_point
 from ...systems.equilibria.operating_point import OperatingPointLike, require_no_kink
 from ...systems.parsing.declarations import as_list
 from ...systems.plant import Plant
+from ...systems.weights import square, state_sizes
 from ..sizes import too_large
-from ..weights import square, state_sizes
 from .kalman_filter import Noise, design_observer
 
 # The most observables. The work grows with the cube of their number.

@@ -28,8 +28,8 @@ from ...linalg.spectra import spectrum
 from ...models.centred import CentredModel, centre
 from ...models.numeric_model import NumericModel
 from ...systems.equilibria.point import Point
+from ...systems.weights import Weights
 from ..stabilisability import describe_fixed, fixed_growth
-from ..weights import Weights
 from .covariance import lifted_covariance
 
 # Stray modes slower than this share of the filter's own rate are integrators up to rounding, and

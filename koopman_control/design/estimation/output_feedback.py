@@ -12,9 +12,8 @@ from ...controllers.controller import Controller, design_of
 from ...controllers.design import Design
 from ...controllers.local_loop import require_stable_when_sampled
 from ...controllers.observer import Estimator, LiftedObserver, observer_of
-from ...controllers.output_feedback import OutputFeedback
 from ...controllers.policy import Policy
-from ...controllers.regulator import Regulator
+from ...controllers.regulator import Gain, Regulator
 from ...errors import DesignError
 from ...models.numeric_model import restricting_term
 from ...systems.equilibria.point import points_apart
@@ -65,24 +64,20 @@ def output_feedback(law: Controller, estimator: Estimator) -> Controller:
 
 
 def _joined(design: Design, observer: LiftedObserver) -> tuple[Policy, list[str]]:
-    """Return the policy on estimates, and what falls short of global stability."""
-    if isinstance(design.policy, Regulator):
-        policy = OutputFeedback(design.policy, observer)
-        is_linear = policy.lifted_gain is not None and design.policy.limits is None
-        note = _stability_note(design.policy, observer)
-        if note == LOCAL and is_linear and observer.is_linear:
-            term = restricting_term(design.plant, observer.model.observables)
-            return policy, [] if term is None else [note]
-        return policy, [note]
-
-    from ..mpc.on_estimates import PlansOnEstimates  # which imports CasADi
-    from ..mpc.policy import PredictivePolicy
-
-    if not isinstance(design.policy, PredictivePolicy):
+    """Return the law on estimates, and what falls short of global stability."""
+    law = design.policy
+    if not isinstance(law, Regulator):
         raise DesignError(_USAGE)
-    planning = PlansOnEstimates(design.policy, observer)
-    require_stable_when_sampled(design.plant, planning, design.point, planning.sample_time)
-    return planning, [_stability_note(design.policy.fallback, observer)]
+    joined = law.rebuilt([observer, *law.blocks], measured=observer.measured)
+    if not law.has_derivative:  # a predictive law, which has its own sample time
+        require_stable_when_sampled(joined, float(law.dt or 0))
+    note = _stability_note(law, observer)
+    feedback = law.feedback
+    is_linear = isinstance(feedback, Gain) and bool(feedback.on_estimates) and law.limits is None
+    if note == LOCAL and is_linear and observer.is_linear:
+        term = restricting_term(design.plant, observer.model.observables)
+        return joined, [] if term is None else [note]
+    return joined, [note]
 
 
 def _stability_note(law: Regulator, observer: LiftedObserver) -> str:

@@ -4,17 +4,36 @@ Its state is w = (z - ze) / scale, without the constant observable. A cross weig
 the change of input u - ue = v - F (z - ze), with F = R^-1 N'. If the design model is a closed loop,
 its inner gain K0 is taken out as well, so that the cost is on the whole input. The frozen state
 matrix is then A(x) + B(x) (K0 - F).
+
+That loop is linear in u around Jacobian LQR's input u0. Where the plant is not affine in u, its
+Hamiltonian therefore misses
+
+    (u - u0)' M (u - u0),        M = g' (d^2 f / du^2) / 2,
+
+where g is the gradient of the cost to go, here Jacobian LQR's 2 P (x - xe). On a car, steering
+brakes, and M can be many times R. We add the semidefinite part of M to the cost. The rest would
+reward large inputs, which a model of second order cannot be trusted with.
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
+import casadi as ca
 import numpy as np
 
-from ...arrays import FloatArray, per_point
+from ...arrays import FloatArray
+from ...controllers.lifted_graphs import matrix, phi
+from ...controllers.procedure import Signal, constant
+from ...controllers.riccati import Frozen
 from ...linalg.riccati.equation import RiccatiEquation
 from ...linalg.scaling import StateScaling
-from ..weights import Weights
+from ...numeric.graphs import Graph, function, plant_function
+from ...systems.weights import Weights
 from .design_model import DesignModel
+from .jacobian import LQRSolution
+
+# Jacobi's method converges quadratically, so these diagonalise the matrix of a few inputs.
+_JACOBI_SWEEPS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,70 +56,100 @@ class FrozenEquations:
     def discrete(self) -> bool:
         return self.design.model.plant.discrete
 
-    @property
-    def share_one_A(self) -> bool:
-        """Whether only B differs from state to state."""
-        return not (self.design.lifted.scheduled or self.added_gain.any())
-
     def in_units(self, scaling: StateScaling) -> "FrozenEquations":
         """Return the equations with w scaled further."""
         combined = StateScaling(self.scaling.scales * scaling.scales)
         return replace(self, Q=scaling.scale_Q(self.Q), scaling=combined)
 
-    def deviation(self, x: FloatArray) -> FloatArray:
-        """Return w, for one state or columns of them."""
-        return self.design.deviation(x)[self.design.kept] / per_point(self.scaling.scales, x)
-
-    def input_matrices(self, x: FloatArray) -> FloatArray:
-        """Return the stack of B for the columns of x."""
-        design = self.design
-        points = design.lifted.points(design.own_state(x))
-        return self.scaling.scale_B(design.lifted.B(points)[:, design.kept])
-
-    def at(self, x: FloatArray) -> RiccatiEquation:
-        """Return the stack of equations for the columns of x."""
-        lifted = self.design.lifted
-        kept = self.design.kept
-        points = lifted.points(self.design.own_state(x))
-        A = lifted.A(points if lifted.scheduled else lifted.origin)
-        if len(kept) < lifted.size:
-            A = A[..., kept, :][..., kept]
-        B = lifted.B(points)[:, kept]
-        A = self._discounted(A + B @ self.added_gain)
-        return RiccatiEquation(
-            self.scaling.scale_A(A), self.scaling.scale_B(B), self.Q, self.R, self.discrete
-        )
+    def _loop(self, A: Signal, B: Signal) -> tuple[Signal, Signal]:
+        """Return the matrices of w, from those of all the design's observables."""
+        kept = self.design.kept.tolist()
+        shrink = constant(np.diag(1 / self.scaling.scales))
+        B = shrink @ B[kept, :]
+        A = shrink @ A[kept, kept] @ constant(np.diag(self.scaling.scales))
+        A += B @ constant(self.scaling.scale_K(self.added_gain))
+        if self.discount:
+            A -= self.discount * (A if self.discrete else Signal.eye(len(kept)))
+        return A, B
 
     def at_operating_point(self) -> RiccatiEquation:
-        """Return the one equation at xe."""
-        return self.at(self.design.point.x[:, None]).member(0)
-
-    def with_input_weight(
-        self, equations: RiccatiEquation, M: FloatArray
-    ) -> tuple[RiccatiEquation, FloatArray, FloatArray]:
-        """Add the cost (u - u0)' M (u - u0) to a stack of equations. The inner law gives u0.
-
-        With u - u0 = v + G w, the input v = T new - S w takes out the cross term and brings the
-        weight back to R. Return the equations for that new input, T and S.
-        """
-        G = self.scaling.scale_K(self.added_gain)
-        total = self.R + M
-        S = np.linalg.solve(total, M @ G).astype(float)
-        T = np.linalg.solve(np.linalg.cholesky(total).mT, np.linalg.cholesky(self.R).T)
-        Q = equations.Q + G.T @ self.R @ S
-        A = equations.A - equations.B @ S
-        return equations._replace(A=A, B=equations.B @ T, Q=Q), T, S
+        lifted = self.design.lifted
+        point = lifted.points(self.design.anchor)
+        A, B = self._loop(constant(lifted.A(point)), constant(lifted.B(point)))
+        return RiccatiEquation(
+            ca.evalf(A).full(), ca.evalf(B).full(), self.Q, self.R, self.discrete
+        )
 
     def whole_gain(self, equations: RiccatiEquation, P: FloatArray) -> FloatArray:
-        """Return the K of u = ue - K w, from the solutions of some of these equations."""
+        """Return the K of u = ue - K w, from the solution at the operating point."""
         return equations.gain(P) + self.scaling.scale_K(self.cross_gain)
 
-    def _discounted(self, A: FloatArray) -> FloatArray:
-        if not self.discount:
-            return A
-        if self.discrete:
-            return A * (1 - self.discount)
-        return A - self.discount * np.eye(len(self.Q))
+    def at(self, x: Signal, jacobian: LQRSolution) -> Frozen:
+        """Return the equation at the symbols x, with the input's curvature in it."""
+        design = self.design
+        lifted = design.lifted
+        xe, ue = design.point
+        own = x - (xe - design.anchor)
+        w = (phi(lifted, own) - lifted.phi(design.anchor))[design.kept.tolist()]
+        w /= self.scaling.scales
+        A, B = self._loop(matrix(lifted.A, own), matrix(lifted.B, own))
+        rest = constant(ue) - constant(self.scaling.scale_K(self.cross_gain)) @ w
+        linear = constant(ue) - constant(jacobian.K) @ (x - xe)
+        frozen = Frozen(A, B, constant(self.Q), w, Signal.eye(len(ue)), rest, linear)
+        curvature = _input_curvature(design, jacobian, self.R)
+        if curvature is None:
+            return frozen
+        # With u - u0 = v + G w, the input v = T new - S w takes out the cross term of the added
+        # cost, and brings the weight back to R.
+        share, T = curvature(x)
+        G = constant(self.scaling.scale_K(self.added_gain))
+        S = share @ G
+        Q = frozen.Q + G.T @ constant(self.R) @ S
+        return frozen._replace(A=A - B @ S, B=B @ T, Q=Q, T=T, rest=rest - S @ w)
+
+
+def _semidefinite_part(M: Graph) -> Graph:
+    """Return a symmetric matrix without its negative eigenvalues, by Jacobi's rotations."""
+    m = M.shape[0]
+    vectors = Graph.eye(m)
+    for i, j in list(combinations(range(m), 2)) * _JACOBI_SWEEPS:
+        angle = ca.if_else(M[i, j] == 0, 0, ca.atan(2 * M[i, j] / (M[i, i] - M[j, j])) / 2)
+        rotation = Graph.eye(m)
+        rotation[i, i] = rotation[j, j] = ca.cos(angle)
+        rotation[j, i] = ca.sin(angle)
+        rotation[i, j] = -ca.sin(angle)
+        M = rotation.T @ M @ rotation
+        vectors = vectors @ rotation
+    return vectors @ ca.diag(ca.fmax(ca.diag(M), 0)) @ vectors.T
+
+
+def _input_curvature(
+    design: DesignModel, jacobian: LQRSolution, R: FloatArray
+) -> ca.Function | None:
+    """Return (R + M)^-1 M and T as a function of the state, or None where there is no M."""
+    if design.inner_gain is None:
+        return None
+    plant = design.model.plant
+    xe, ue = design.point
+    x = Graph.sym("x", plant.n)
+    u = Graph.sym("u", plant.m)
+    g = Graph.sym("g", plant.n)
+    update = plant_function(plant.equations, plant.equations.rhs, plant.p)
+    hessian, _ = ca.hessian(ca.dot(g, update(x, u)), u)
+    if hessian.is_zero():
+        return None
+    u0 = ue - ca.DM(jacobian.K) @ (x - xe)
+    priced = update(x, u0) if plant.discrete else x  # the cost to go is that of the next state
+    M = ca.substitute(hessian, ca.vertcat(u, g), ca.vertcat(u0, ca.DM(jacobian.P) @ (priced - xe)))
+    M = ca.densify(ca.if_else(ca.fabs(M) < np.inf, M, 0))
+    # "Semidefinite part" is meant in the units of R's Cholesky factor.
+    root = np.linalg.cholesky(R)
+    factor = ca.DM(root)
+    inverse = ca.DM(np.linalg.inv(root))
+    M = factor @ _semidefinite_part(inverse @ M @ inverse.T) @ factor.T
+    total = ca.densify(factor @ factor.T + M)
+    upper = ca.chol((total + total.T) / 2)
+    return function([x], [ca.solve(total, M), ca.solve(upper, factor.T)])
 
 
 def frozen_equations(design: DesignModel, weights: Weights) -> FrozenEquations:

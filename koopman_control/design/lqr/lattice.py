@@ -1,37 +1,26 @@
-"""The lattice of references at which a law is designed, spaced by how fast its gain changes.
-
-Along each reference, node i lies at nominal + spacing * sinh(c i) / c. So the nodes are evenly
-spaced near the operating point, and far out each is a share c further than the last.
+"""Space the lattice of references at which a law is designed, by how fast its gain changes.
 
 The spacing is the step at which the Jacobian gain has changed by a set share. That change is
 nearly a power of the step, so its logarithm is nearly linear in the step's, and a root finder
 needs only a few designs. It is Brent's method, as documented for `scipy.optimize.brentq`.
 """
 
-import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
-from typing import TypeVar
 
 import numpy as np
 import scipy.optimize
 
 from ...arrays import FloatArray
+from ...controllers.lattice import Lattice
 from ...errors import DesignError
 from ...linalg.tolerances import TINY
 from .jacobian import LQRSolution
 
-#: The place of a node, counted from the operating point along each reference.
-Node = tuple[int, ...]
-Design = TypeVar("Design")
-
 # The share by which the gain changes between the first two nodes. Interpolation errs by about its
 # square, and a smaller share takes more designs.
 _GAIN_CHANGE = 0.014
-# The c above. With it, a reference ten times further out takes only 46 more nodes.
-WIDENING = 0.05
 # A state's cost counts as at least this share of the largest. It only keeps the unit of a state
 # that costs nothing finite.
 _LEAST_COST = 1e-30
@@ -45,52 +34,6 @@ _EXPONENT_ACCURACY = 1e-3
 # The first probe goes this far past the expected exponent, to bracket it. The margin then doubles,
 # so that a gain which levels off takes only a few probes too.
 _FIRST_MARGIN = 0.5
-
-
-def _neighbours(offset: float) -> list[tuple[float, int]]:
-    """Return the weight and index of the node on either side of an offset, in spacings."""
-    widened = WIDENING * offset
-    below = math.floor(math.asinh(widened) / WIDENING)
-    low = math.sinh(WIDENING * below)
-    high = math.sinh(WIDENING * (below + 1))
-    share = (widened - low) / (high - low)
-    return [(1 - share, below), (share, below + 1)]
-
-
-@dataclass(frozen=True, eq=False)
-class Lattice:
-    #: The references at the operating point, and the distance to the next node along each.
-    nominal: FloatArray
-    spacing: FloatArray
-
-    def position(self, index: Node) -> FloatArray:
-        """Return the references at a node."""
-        steps: FloatArray = np.sinh(WIDENING * np.asarray(index))
-        return self.nominal + self.spacing * steps / WIDENING
-
-    def corners(self, r: FloatArray) -> list[tuple[float, Node]]:
-        """Return the nodes around r that have a weight in multilinear interpolation, with it."""
-        offsets = ((r - self.nominal) / self.spacing).tolist()
-        corners = []
-        for neighbours in itertools.product(*map(_neighbours, offsets)):
-            weights, node = zip(*neighbours)
-            if min(weights) > 0:
-                corners.append((math.prod(weights), node))
-        return corners
-
-    def blend(
-        self, r: FloatArray, design_at: Callable[[Node], Design | None]
-    ) -> list[tuple[float, Design]]:
-        """Return the designs that exist at the nodes around r, with weights that sum to 1."""
-        blend = []
-        for weight, node in self.corners(r):
-            design = design_at(node)
-            if design is not None:
-                blend.append((weight, design))
-        if not blend:
-            raise DesignError(f"no design exists near the reference {r}. Choose another reference.")
-        total = sum(weight for weight, _ in blend)
-        return [(weight / total, design) for weight, design in blend]
 
 
 def _gain_change(nominal: LQRSolution, K: FloatArray) -> float:

@@ -10,28 +10,25 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import FloatArray
-from ...controllers.feedback import CentredGain, LiftedGain
+from ...controllers.procedure import Signal
+from ...controllers.regulator import Feedback, Gain, SolvedFeedback, lifted_gain
+from ...controllers.riccati import RiccatiSolver
 from ...errors import DesignError
-from ...linalg.riccati import doubling, gain_iteration
-from ...linalg.riccati.gain_iteration import GainIteration
+from ...linalg.riccati import doubling
 from ...linalg.scaling import StateScaling
-from ...linalg.spectra import growth, is_stable, spectrum
+from ...linalg.spectra import growth, spectrum
 from ...models.numeric_model import NumericModel
 from ...systems.equilibria.point import Point
-from ..weights import Weights
+from ...systems.weights import Weights
 from .design_model import DesignModel, choose_design_model
 from .frozen_equations import FrozenEquations, frozen_equations
 from .gain_matching import gain_on_model
-from .input_curvature import InputCurvature, input_curvature
 from .jacobian import LQRSolution
 
 # With a neutral mode that costs nothing, no stabilising solution exists. A discount of this share
 # of the loop's typical rate lets the mode stay where it is. It is about the root of the rounding
 # error: far more would show in the gain, and far less would drown in rounding.
 _DISCOUNT = 1e-8
-# The gain iteration must reproduce P, whose diagonal is 1, this closely. It subtracts from the
-# cost of doing nothing, so it loses digits where that is far larger than P.
-_AGREEMENT = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +43,6 @@ class LiftedRiccati:
     P: FloatArray
     #: The shift of the doubling algorithm.
     shift: float
-    #: The faster solver, where it applies.
-    iteration: GainIteration | None
-    #: The added weight on the input, for a plant that is not affine in it.
-    curvature: InputCurvature | None
 
     @property
     def design(self) -> DesignModel:
@@ -60,26 +53,6 @@ class LiftedRiccati:
         """Whether one gain is optimal at every state."""
         return self.design.is_linear
 
-    def solve(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return stacks of K and P on w for the columns of x; NaN where there is no solution."""
-        if self.curvature is not None:
-            equations = self.equations
-            stack, T, S = equations.with_input_weight(equations.at(x), self.curvature(x))
-            P = doubling.solve(stack, self.P, self.shift)
-            cross_gain = equations.scaling.scale_K(equations.cross_gain)
-            return T @ stack.gain(P) + S + cross_gain, P
-        if self.iteration is None:
-            stack = self.equations.at(x)
-            P = doubling.solve(stack, self.P, self.shift)
-            return self.equations.whole_gain(stack, P), P
-        R = self.equations.R
-        B = self.equations.input_matrices(x)
-        P = self.iteration.solve(B[:, :, 0] / np.sqrt(R))
-        missed = np.isnan(P[:, 0, 0])
-        if missed.any():
-            P[missed] = doubling.solve(self.equations.at(x[:, missed]), self.P, self.shift)
-        return B.mT @ P / R, P
-
     def cost_matrix(self) -> FloatArray:
         """Return P at the operating point in the observables' own units, without the constant."""
         return self.equations.scaling.unscale_P(self.P)
@@ -89,13 +62,39 @@ class LiftedRiccati:
         """The gain at the operating point, on the user's observables."""
         return gain_on_model(self.design, self._own_gain(), self.equations.scaling.scales)
 
-    def constant_gain(self) -> LiftedGain:
+    def constant_gain(self) -> Gain:
         """Return the law that keeps the gain of the operating point everywhere."""
         design = self.design
         if design.in_model is None:
-            return LiftedGain(design.model, design.point, self.model_gain)
-        centred = LiftedGain(design.lifted, Point(design.anchor, design.point.u), self._own_gain())
-        return CentredGain(design.model, design.point, self.model_gain, centred)
+            return lifted_gain(design.model, design.point, self.model_gain)
+        # On the observables of the deviations, no large powers cancel.
+        K = self._own_gain()
+        return Gain(
+            design.model.plant,
+            design.point,
+            K,
+            slope=K @ design.lifted.jacobian(design.anchor),
+            observables=design.lifted.observables,
+            origin=design.point.x - design.anchor,
+            on_estimates=dict(zip(design.model.observables, self.model_gain.T)),
+        )
+
+    def scheduled_gain(self) -> Feedback:
+        """Return the law that solves the equation at each state."""
+        plant = self.design.model.plant
+        point = self.design.point
+        x = Signal.sym("x", plant.n)
+        solver = RiccatiSolver(
+            x,
+            self.equations.at(x, self.jacobian),
+            R=self.equations.R,
+            base=self.P,
+            shift=self.shift,
+            discrete=plant.discrete,
+            point=point,
+            slope=self.jacobian.K,
+        )
+        return SolvedFeedback(plant, point, self.jacobian.K, solver, riccati_size=len(self.P))
 
     def _own_gain(self) -> FloatArray:
         """Return the gain at the operating point, on all the observables of the design."""
@@ -138,21 +137,6 @@ def _solve_at_operating_point(
     return K[0], P[0]
 
 
-def _faster_solver(equations: FrozenEquations, P: FloatArray) -> GainIteration | None:
-    """Return the gain iteration, where it applies and agrees with doubling's P."""
-    if equations.discrete or equations.discount or not equations.share_one_A:
-        return None
-    if len(equations.R) > 1 or len(P) > gain_iteration.MAX_SIZE:
-        return None
-    A, B, Q, R, _ = equations.at_operating_point()
-    if not is_stable(A, discrete=False):
-        return None
-    b = B.T / np.sqrt(R)
-    iteration = gain_iteration.tabulate(A, Q, guess=P @ b[0])
-    error = np.abs(iteration.solve(b)[0] - P).max()
-    return iteration if error < _AGREEMENT else None
-
-
 def lifted_riccati(
     model: NumericModel, point: Point, weights: Weights, jacobian: LQRSolution
 ) -> LiftedRiccati:
@@ -174,7 +158,4 @@ def lifted_riccati(
     equations = equations.in_units(scaling)
     K, P = _solve_at_operating_point(equations, scaling.scale_P(rough), shift)
 
-    curvature = None
-    if design.inner_gain is not None:
-        curvature = input_curvature(model.plant, point, jacobian, weights.R)
-    return LiftedRiccati(equations, jacobian, K, P, shift, _faster_solver(equations, P), curvature)
+    return LiftedRiccati(equations, jacobian, K, P, shift)

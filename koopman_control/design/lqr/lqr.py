@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ...algebra.printing import numbers
 from ...controllers.controller import Controller
 from ...controllers.design import Design
-from ...controllers.feedback import Feedback
+from ...controllers.regulator import Feedback
+from ...controllers.safeguard.loop_graph import MAX_SAFEGUARDED_STATES
 from ...errors import DesignError
 from ...models.model import KoopmanModel
 from ...notices import warn_user
@@ -20,10 +21,9 @@ from ...systems.equilibria.drift import read_steady_point, unweighed
 from ...systems.equilibria.operating_point import OperatingPointLike, require_no_kink
 from ...systems.input_limits import InputLimitsLike, read_design_limits
 from ...systems.polysys import PlantLike, as_time_invariant_plant
+from ...systems.weights import read_weights
 from ..state_feedback import local_poles, require_inputs, stability_note
-from ..weights import read_weights
 from .assembly import Assembly
-from .certificate import certified
 from .jacobian import LQRSolution
 from .recipes import JacobianRecipe, design_weights
 from .regulation import read_regulation
@@ -34,8 +34,8 @@ from .report import (
     safeguard_notes,
     warn_of_offsets,
 )
-from .safeguard.problem import MAX_SAFEGUARDED_STATES
 from .tracking import Tracking, read_tracking
+from .value_function import certified
 
 
 def lqr(
@@ -142,10 +142,10 @@ def lqr(
         safeguard, schedule=schedule, certify=certify, optimal=optimal, states=tracking.extended.n
     )
     assembly = Assembly(recipe, riccati.jacobian, limits, measured_outputs)
+    whole = feedback if riccati.is_optimal and not guarded else assembly.blended_laws(feedback)
     if guarded:
-        policy = assembly.safeguarded(feedback, regulation.weighed)
-    else:
-        policy = assembly.plain(feedback, one_gain=riccati.is_optimal)
+        whole = assembly.safeguarded(whole, regulation.weighed)
+    policy = assembly.law(whole)
 
     # Describe the law.
     K, observables = reported_gain(regulation.model, riccati)
@@ -158,7 +158,7 @@ def lqr(
         notes += guarantee_notes(regulation.model, tracking, optimal=optimal, certified=certify)
     else:
         notes.append(f"It approximates the optimal law. {stability_note(feedback, limits)}")
-    constant = policy.feedback.constant
+    constant = whole.is_constant
     design = Design(tracking.plant, policy, point, K, observables, title, notes, constant, bound)
     return Controller(design)
 
@@ -216,7 +216,8 @@ def jacobian_lqr(
     warn_of_offsets(tracking, measured_outputs)
 
     # Add references, integrators and limits.
-    policy = Assembly(recipe, jacobian, limits, measured_outputs).plain(feedback)
+    assembly = Assembly(recipe, jacobian, limits, measured_outputs)
+    policy = assembly.law(assembly.blended_gains(feedback))
 
     # Describe the law.
     states = tracking.extended.equations.states

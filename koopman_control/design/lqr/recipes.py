@@ -6,17 +6,16 @@ A law with a reference needs that: it is designed anew at the set points that it
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ...controllers.feedback import Feedback, LinearGain
+from ...controllers.regulator import Feedback, Gain, linear_gain
 from ...errors import LiftingError
 from ...models.lift import find_lifting
 from ...models.numeric_model import NumericModel
 from ...systems.equilibria.point import Point
 from ...systems.equilibria.set_points import SetPoints
-from ..weights import Weights
+from ...systems.weights import Weights
 from .design_model import MAX_OBSERVABLES
 from .jacobian import LQRSolution, local_lqr
 from .lifted_riccati import LiftedRiccati, lifted_riccati
-from .scheduled import ScheduledGain
 from .tracking import Tracking
 
 # The degree at which a plant with integrators is lifted if the user's model states none. It is the
@@ -56,8 +55,8 @@ class JacobianRecipe:
         A, B, _, _ = plant.linearize(*self.tracking.extend_point(point))
         return local_lqr(A, B, self.state_weights(point), plant.discrete, plant.states)
 
-    def linear_law(self, point: Point, jacobian: LQRSolution) -> Feedback:
-        return LinearGain(self.tracking.extended, self.tracking.extend_point(point), jacobian.K)
+    def linear_law(self, point: Point, jacobian: LQRSolution) -> Gain:
+        return linear_gain(self.tracking.extended, self.tracking.extend_point(point), jacobian.K)
 
     def feedback(self, point: Point) -> Feedback:
         """Return the finished law at this equilibrium."""
@@ -87,7 +86,7 @@ class LiftedRecipe(JacobianRecipe):
 
     def lifted_law(self, riccati: LiftedRiccati) -> Feedback:
         if self.schedule and not riccati.is_optimal:
-            return ScheduledGain(riccati)
+            return riccati.scheduled_gain()
         return riccati.constant_gain()
 
     def feedback(self, point: Point) -> Feedback:

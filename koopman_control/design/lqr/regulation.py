@@ -17,8 +17,8 @@ from ...systems.equilibria.operating_point import OperatingPointLike, require_no
 from ...systems.input_limits import InputLimitsLike, read_design_limits
 from ...systems.polysys import PlantLike, as_plant
 from ...systems.saturation import InputLimits
+from ...systems.weights import Weights, read_weights
 from ..state_feedback import require_inputs
-from ..weights import Weights, read_weights
 from .quick_model import describe_choice, quick_model
 from .recipes import LiftedRecipe, design_weights
 from .tracking import Tracking, read_tracking

@@ -20,7 +20,7 @@ from ...systems.equilibria.point import Point
 from ...systems.equilibria.set_points import SetPoints
 from ...systems.parsing.declarations import as_list
 from ...systems.plant import Plant
-from ..weights import Weights
+from ...systems.weights import Weights
 from .jacobian import require_smooth
 
 

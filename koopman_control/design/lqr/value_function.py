@@ -13,13 +13,16 @@ import sympy as sp
 from ...algebra.functions import to_sympy
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
+from ...controllers.certified import CertifiedFeedback
+from ...controllers.regulator import Feedback
 from ...errors import DesignError
 from ...linalg.controllability import KalmanDecomposition
 from ...linalg.riccati.stabilising import stabilising_solution
 from ...linalg.spectra import growth, spectrum
-from ...models.numeric_model import NumericModel
+from ...models.numeric_model import NumericModel, restricting_term
 from ...systems.equilibria.point import Point
-from ..weights import Weights
+from ...systems.saturation import InputLimits
+from ...systems.weights import Weights
 from .design_model import DesignModel, centred_model, is_exact_in_deviations, own_model
 from .lifted_riccati import LiftedRiccati
 
@@ -124,3 +127,24 @@ def open_loop_value(model: NumericModel, point: Point, weights: Weights) -> Valu
     if P is None:
         raise _refusal("the Lyapunov equation is too ill-conditioned to trust")
     return _value_function(design, P)
+
+
+def certified(
+    feedback: Feedback, riccati: LiftedRiccati, weights: Weights, limits: InputLimits | None
+) -> tuple[Feedback, ValueFunction]:
+    """Return a law that is globally stable, and the bound on its cost."""
+    model = riccati.design.model
+    term = restricting_term(model.plant, model.observables, limits)
+    if term is not None:
+        raise DesignError(
+            f"there is no global certificate: {term} is not shown to be defined for every state "
+            "and input, and a run may leave its domain. If an input causes that, give "
+            "input_limits. Otherwise design with certify=False, and prove a region with "
+            "region_of_attraction."
+        )
+    if riccati.is_optimal and limits is None:
+        return feedback, optimal_value(riccati)
+    value = open_loop_value(model, riccati.design.point, weights)
+    design = value.design
+    forms = value.P, weights.R, design.weighted_signals.T @ weights.N
+    return CertifiedFeedback(feedback, design.lifted, design.anchor, forms, limits), value

@@ -10,12 +10,14 @@ from ...algebra.printing import numbers
 from ...arrays import FloatArray
 from ...controllers.controller import Controller
 from ...controllers.design import Design
+from ...controllers.mpc.planner import Planner
+from ...controllers.regulator import Regulator
 from ...errors import DesignError
 from ...plotting import loops
 from ...plotting.canvas import AxesLike, without_math
 from ...systems.arguments import real_array
+from ...systems.equilibria.point import Point
 from ...systems.state_limits import SignalPanels
-from .policy import PredictivePolicy
 
 
 class PredictiveController(Controller):
@@ -25,12 +27,13 @@ class PredictiveController(Controller):
     with a state gives the first input of a fresh run. `K` is its gain near the operating point.
     """
 
-    def __init__(self, design: Design, policy: PredictivePolicy) -> None:
+    def __init__(self, design: Design, law: Regulator, planner: Planner) -> None:
         super().__init__(design)
-        self._predictive = policy
+        self._law = law
+        self._planner = planner
 
     def _read_start(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        policy = self._predictive
+        policy = self._law
         states = self._design.plant.states
         values = real_array(x, "x").ravel()
         if len(values) not in (len(states), len(states) + len(policy.references)):
@@ -54,30 +57,37 @@ class PredictiveController(Controller):
         points = real_array(x, "x")
         if points.ndim == 2 and points.shape[1] > 1:
             return np.transpose([self(column) for column in points.T])
-        policy = self._predictive
-        u = policy.output(0.0, policy.initial_state(), *self._read_start(points))
+        policy = self._law
+        x, r = self._read_start(points)
+        y = np.pad(x, (0, len(policy.measured) - len(x)))  # only the integrators read outputs
+        u = policy.output(0.0, policy.initial_state(), y, r)
         u = u.reshape(-1, *points.shape[1:])
         return np.squeeze(u) if squeeze else u
 
     def _planned(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the states and the inputs at the grid's times, and the target state."""
-        policy = self._predictive
-        problem = policy.planner.problem
+        planner = self._planner
+        problem = planner.problem
         n = self._design.plant.n
         y, r = self._read_start(x)
-        start = policy.start(policy.memory(policy.initial_state()), y, r)
+        target, resting = self._law.target(r)
+        integrators = (0, problem.plant.n - n)
+        extended = Point(np.pad(target, integrators), resting)
         with np.errstate(all="ignore"):
-            result = policy.planner.from_cold(start)
+            result = planner.from_cold(
+                planner.start(np.pad(y, integrators), problem.point.u, extended)
+            )
         if not result.is_usable:
             raise DesignError(
                 f"MPC finds no plan from x = {numbers(y)}. A run from there would start with the "
                 "clipped LQR law: see it with compare."
             )
-        values = result.plan.values.reshape(policy.planner.count, -1)
-        scaled = values[:, -len(problem.state_units) :][:, :n]
-        target = start.set_point[:n]
+        values = result.plan.values.reshape(planner.count, -1)
+        scaled = values[:, planner.first_state :][:, :n]
         states = np.vstack([y, target + problem.state_units[:n] * scaled]).T
-        inputs = policy.fallback.within_limits(policy.planned_inputs(result.plan, start).T)
+        inputs = (resting + problem.input_units * values[:, : len(resting)]).T
+        if problem.input_limits is not None:
+            inputs = problem.input_limits.clip(inputs)
         return states, np.hstack([inputs, inputs[:, -1:]]), target
 
     def plan(self, x: ArrayLike) -> ct.TimeResponseData:
@@ -89,7 +99,7 @@ class PredictiveController(Controller):
         plant = self._design.plant
         states, inputs, _ = self._planned(x)
         return ct.TimeResponseData(
-            self._predictive.planner.problem.grid.times.copy(),
+            self._planner.problem.grid.times.copy(),
             plant.output(states, inputs),
             states,
             inputs,
@@ -106,7 +116,7 @@ class PredictiveController(Controller):
     ) -> ct.ControlPlot:
         """Plot the `plan` from the state x, with the limits."""
         plant = self._design.plant
-        problem = self._predictive.planner.problem
+        problem = self._planner.problem
         times = problem.grid.times
         states, inputs, target = self._planned(x)
         panels = SignalPanels(plant, problem.input_limits, problem.state_limits)

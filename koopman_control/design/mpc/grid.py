@@ -6,14 +6,13 @@ sample time, and each further one is longer by a fixed ratio.
 
 import math
 import numbers
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from ...arrays import FloatArray, IntArray
+from ...arrays import FloatArray
+from ...controllers.mpc.problem import Grid
 from ...errors import DesignError
 from ...linalg.spectra import spectrum
 from ...systems.arguments import positive, real_array
@@ -45,34 +44,6 @@ _FEWEST_SAMPLES = 10
 _MOST_SAMPLES = 200
 # Times that agree to this share are the same one, computed two ways.
 _SAME_TIME = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The length of each interval. The first is the sample time."""
-
-    lengths: FloatArray
-
-    def __len__(self) -> int:
-        return len(self.lengths)
-
-    @property
-    def sample_time(self) -> float:
-        return float(self.lengths[0])
-
-    @cached_property
-    def times(self) -> FloatArray:
-        return np.concatenate([[0], np.cumsum(self.lengths)])
-
-    @property
-    def middles(self) -> FloatArray:
-        return self.times[:-1] + self.lengths / 2
-
-    def one_sample_later(self, times: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
-        """Return the neighbours of each of these times plus a sample, and the second's share."""
-        places = np.interp(times + self.sample_time, times, np.arange(len(times)))
-        before = np.floor(places + _SAME_TIME).astype(int)
-        return before, np.minimum(before + 1, len(times) - 1), (places - before).clip(min=0)
 
 
 def _rounded_down(value: float) -> float:

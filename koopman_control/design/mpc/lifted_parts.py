@@ -7,11 +7,11 @@ import sympy as sp
 
 from ...algebra.polynomials import rational
 from ...arrays import FloatArray
+from ...controllers.mpc.problem import LinearModel, QuadraticCost
 from ...systems.state_limits import StateLimits
+from ...systems.weights import Weights
 from ..lqr.design_model import DesignModel
 from ..lqr.lifted_riccati import LiftedRiccati
-from ..weights import Weights
-from .problem import LinearModel, QuadraticCost
 
 #: Up to this many observables are predicted. With more, the plant's own states are far quicker.
 MAX_PREDICTED = 40

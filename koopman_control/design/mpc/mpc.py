@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from ...algebra.printing import numbers
 from ...controllers.design import Design
+from ...controllers.mpc.planner import Planner
+from ...controllers.mpc.predictive import Predictive
 from ...errors import DesignError
 from ...models.model import KoopmanModel
 from ...systems.equilibria.operating_point import OperatingPointLike
@@ -16,13 +18,12 @@ from ...systems.plant import Plant
 from ...systems.polysys import PlantLike
 from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimitsLike, read_state_limits
+from ..lqr.assembly import Assembly
 from ..lqr.regulation import read_regulation
 from ..lqr.report import behaviour_notes, warn_of_offsets
 from ..state_feedback import stability_note
 from .controller import PredictiveController
 from .grid import default_duration, read_grid, read_sample_time
-from .planner import Planner
-from .policy import PredictivePolicy
 from .posing import linearised, pose, require_stable_loop, sampled_lqr
 from .report import predictive_notes
 
@@ -122,14 +123,17 @@ def mpc(
     K = planner.local_gain()
     require_stable_loop(K, local, period)
 
-    fallback = sampled_lqr(regulation, local, period, measured_outputs)
-    policy = PredictivePolicy(planner, fallback, recipe.set_points(), K)
+    held = sampled_lqr(local, period, problem.plant.states)
+    fallback = recipe.linear_law(point, held)
+    predictive = Predictive(planner, fallback, K)
+    assembly = Assembly(recipe, held, regulation.limits, measured_outputs, on_states)
+    policy = assembly.law(predictive, plant.dt or period)
     notes = [*regulation.notes, *predictive_notes(problem)]
     notes += behaviour_notes(local.jacobian, recipe.tracking, measured_outputs, regulation.limits)
-    notes.append(stability_note(fallback.feedback, regulation.limits))
+    notes.append(stability_note(predictive, regulation.limits))
     states = recipe.tracking.extended.equations.states
     design = Design(plant, policy, point, K, states, "MPC", notes, constant=False)
-    return PredictiveController(design, policy)
+    return PredictiveController(design, policy, planner)
 
 
 def _read_rate_limits(given: InputLimitsLike | None, plant: Plant) -> InputLimits | None:

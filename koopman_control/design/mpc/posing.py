@@ -1,6 +1,7 @@
 """From a regulation problem to the one that MPC solves, with the checks on its linearisation."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,22 +9,17 @@ import numpy as np
 
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
-from ...controllers.anti_windup import anti_windup
-from ...controllers.feedback import LinearGain
-from ...controllers.regulator import Regulator
+from ...controllers.mpc.problem import Grid, PredictiveProblem, QuadraticCost
 from ...errors import DesignError, LiftingError
 from ...linalg.holding import held_cost, over_time
 from ...linalg.spectra import growth, spectrum
 from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimits
+from ...systems.weights import Weights
 from ..lqr.jacobian import LQRSolution, local_lqr, time_constants
 from ..lqr.recipes import LiftedRecipe
-from ..lqr.reference_scheduler import OneGainFollower
 from ..lqr.regulation import Regulation
-from ..weights import Weights
 from . import lifted_parts, units
-from .grid import Grid
-from .problem import PredictiveProblem, QuadraticCost
 
 # A mode is stiff if an interval spans this many of its time constants. Up to there, the
 # Hermite-Simpson method lets less than a tenth of it through.
@@ -105,32 +101,12 @@ def pose(
     )
 
 
-def sampled_lqr(
-    regulation: Regulation, local: Linearised, sample_time: float, measured_outputs: bool
-) -> Regulator:
-    """Return the clipped LQR law for an input that is held over each sample."""
-    recipe = regulation.recipe(schedule=False)
-    tracking = recipe.tracking
+def sampled_lqr(local: Linearised, sample_time: float, labels: Sequence[str]) -> LQRSolution:
+    """Return LQR for an input that is held over each sample."""
     n = len(local.A)
     F, G, weight = local.over(sample_time)
     weights = Weights(weight[:n, :n], weight[n:, n:], weight[:n, n:])
-    K = local_lqr(F, G, weights, True, tracking.extended.states).K
-    gain = LinearGain(tracking.extended, tracking.extend_point(tracking.point), K)
-    follower = guard = None
-    if tracking.references:
-        follower = OneGainFollower(recipe.set_points(), tracking.point, gain)
-    if regulation.limits is not None and tracking.integrated:
-        on_integrators = K[:, tracking.plant.n :]
-        guard = anti_windup(regulation.limits, tracking.point.u, on_integrators, recipe.weights.R)
-    return Regulator(
-        tracking.plant,
-        gain,
-        tracking.integrated,
-        follower,
-        measured_outputs=measured_outputs,
-        limits=regulation.limits,
-        anti_windup=guard,
-    )
+    return local_lqr(F, G, weights, True, labels)
 
 
 def require_stable_loop(K: FloatArray, local: Linearised, sample_time: float) -> None:

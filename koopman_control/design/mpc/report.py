@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...algebra.printing import number, numbers
+from ...controllers.mpc.problem import PredictiveProblem
 from ...models.numeric_model import restricting_term, while_defined
-from .problem import PredictiveProblem
 
 
 def _horizon(problem: PredictiveProblem) -> str:

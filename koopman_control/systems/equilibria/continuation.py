@@ -21,11 +21,6 @@ from .set_point_equations import SetPointEquations
 # The numbers of steps to try in turn. A simulation asks for many set points, so the cheap try
 # goes first. The last one bounds the time that a refusal takes.
 STEP_COUNTS = (2, 8, 64)
-# From a nearby equilibrium, Newton's method needs three or four steps.
-_CORRECTIONS = 6
-# A step this small beside the first leaves an error of its square, and one below rounding none.
-_CONVERGED = 1e-7
-_STEP_ROUNDING = 1e-15
 
 
 def _walk(
@@ -53,25 +48,3 @@ def continue_from(problem: SetPointEquations, start: Point, values: FloatArray) 
         f"found no equilibrium with {problem.describe(values)} on the branch through {start}. "
         "Choose a reference that the plant can hold."
     )
-
-
-def correct(problem: SetPointEquations, near: FloatArray, values: FloatArray) -> FloatArray | None:
-    """Return the one equilibrium close to `near` by bare Newton steps, or None if they fail.
-
-    There must be as many equations as unknowns.
-    """
-    v = near
-    small = None
-    for _ in range(_CORRECTIONS):
-        slope = problem.slope(v)
-        slope[problem.drifting, problem.drifting] = 1  # they stay where they are
-        try:
-            step = np.linalg.solve(slope, problem.error(v, values))
-        except np.linalg.LinAlgError:
-            return None
-        if small is None:
-            small = _CONVERGED * np.abs(step) + _STEP_ROUNDING * (np.abs(v) + np.abs(step).max())
-        v = v - step
-        if (np.abs(step) <= small).all():
-            return v
-    return None
