@@ -6,7 +6,7 @@ work, and is then timed on all of it.
 
 import control as ct
 import numpy as np
-from common import problem, report, timed
+from common import physical_problem, problem, report, timed
 from scipy.integrate import solve_ivp
 
 import koopman_control as kc
@@ -78,6 +78,70 @@ def scheduled():
         peer,
         200,
         5,
+    )
+
+
+def lost_starts():
+    entry, plant, task = physical_problem("cartpole")
+    law = kc.jacobian_lqr(plant, **task)
+    starts = np.random.default_rng(0).uniform(-1, 1, (200, 4)) * [2, 1, 1.3, 1]
+    span = [0, entry["horizon"]]
+    ours, result = timed(lambda: kc.compare(plant, law, span, starts, **task), 2)
+    home = result.recovered["law"]
+
+    def rate(t, state):
+        x = state[:4]
+        u = -law.K @ x
+        return [*plant.dynamics(t, x, u), x @ task["Q"] @ x + u @ task["R"] @ u]
+
+    def bound(t, state):
+        return 1e6 - np.abs(state[:4]).max()
+
+    bound.terminal = True
+
+    def peer(start, options):
+        solution = solve_ivp(rate, span, [*start, 0], events=bound, **options)
+        return np.inf if solution.status else solution.y[-1, -1]
+
+    options = loosest(peer, starts[home][:20], result.cost["law"][home])
+    theirs, costs = timed(lambda: [peer(start, options) for start in starts], 1)
+    agreed = np.count_nonzero(np.isinf(costs) == result.diverged["law"])
+    note = f"{home.sum()} recover. The peer agrees on which diverge in {agreed} of 200"
+    report("compare, 200 starts of a cart-pole", "solve_ivp to the bound", ours, theirs, 10, note)
+
+
+def sampled_loop():
+    entry, _, task = physical_problem("cartpole")
+    plant = kc.polysys(
+        entry["equations"], inputs=entry["inputs"], params=entry["params"], outputs=["x", "th"]
+    )
+    feedback = kc.jacobian_lqr(plant, **task, integral_action={"x": 1})
+    law = kc.output_feedback(feedback, kc.estimator(kc.lift(plant, degree=1), 1, 1e-3))
+    period, samples, start = 0.01, 1000, [0, 0, 0.2, 0]
+    times = np.linspace(0, period * samples, 101)
+    ours, result = timed(lambda: kc.compare(plant, law, times, start, sample_time=period, **task))
+
+    def rate(t, state, u):
+        x = state[:4]
+        return [*plant.dynamics(t, x, u), x @ task["Q"] @ x + u @ task["R"] @ u]
+
+    def peer(start, options):
+        step = law.start(period)
+        state = np.array([*start, 0.0])
+        for _ in range(samples):
+            u = step(state[[0, 2]])
+            state = solve_ivp(rate, (0, period), state, args=(u,), **options).y[:, -1]
+        return state[-1]
+
+    options = loosest(peer, [start], result.cost["law"])
+    theirs, cost = timed(lambda: peer(start, options))
+    report(
+        "compare, 1,000 samples with an estimator and an integrator",
+        "law.start with solve_ivp at each sample",
+        ours,
+        theirs,
+        3,
+        f"Cost gap {abs(cost / result.cost['law'][0] - 1):.0e}",
     )
 
 

@@ -19,6 +19,8 @@ BENCHMARKS = {
         lifting.importing,
         loops.constant_gain,
         loops.scheduled,
+        loops.lost_starts,
+        loops.sampled_loop,
         loops.explicit,
         loops.harmonics,
         quality.prediction,
