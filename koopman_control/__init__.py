@@ -29,8 +29,7 @@ if _typing.TYPE_CHECKING:
     from .design.estimation.output_feedback import output_feedback
     from .design.explicit_schedule import explicit_schedule
     from .design.lqr.lqr import jacobian_lqr, lqr
-    from .design.mpc.controller import PredictiveController
-    from .design.mpc.mpc import mpc
+    from .design.mpc.mpc import PredictiveController, mpc
     from .design.placement.place import place
     from .design.state_feedback import state_feedback
     from .export.code import CCode
@@ -64,7 +63,7 @@ else:
         "harmonic_response": ".analysis.periodic.harmonics",
         "GeneralizedResponse": ".analysis.periodic.volterra",
         "gfrf": ".analysis.periodic.volterra",
-        "PredictiveController": ".design.mpc.controller",
+        "PredictiveController": ".design.mpc.mpc",
         "mpc": ".design.mpc.mpc",
         "CCode": ".export.code",
         "export_c": ".export.export_c",

@@ -1,6 +1,8 @@
-"""A control law as a python-control system."""
+"""A control law as its user sees it: a python-control system, its printed form, and its runs."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import control as ct
@@ -8,16 +10,200 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from ..algebra import printing
 from ..algebra.functions import to_sympy
 from ..arrays import FloatArray
 from ..errors import DesignError
 from ..numeric.equations import Equations
-from ..systems.arguments import columns, columns_of_either
-from ..systems.equilibria.point import Equilibrium
-from . import display, fallbacks
-from .design import Design
+from ..systems.arguments import columns, columns_of_either, positive, real_array
+from ..systems.equilibria.point import Equilibrium, Point
+from ..systems.plant import Plant
+from . import fallbacks
 from .policy import Policy
-from .real_time import ControllerRun, start_run
+
+
+@dataclass(frozen=True)
+class Design:
+    plant: Plant
+    policy: Policy
+    point: Point
+    #: The gain at the operating point, and what its columns multiply.
+    K: FloatArray
+    observables: Sequence[sp.Expr]
+    title: str
+    #: Sentences on where the law is valid, for its printed form.
+    notes: Sequence[str]
+    #: Whether K is the gain everywhere.
+    constant: bool
+    #: A proved bound on the cost from a state, or from columns of states.
+    bound: Callable[[FloatArray], FloatArray] | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Design":
+        return self  # nothing in it changes
+
+
+# --------------------------------------------------------------------------------------------------
+# A controller's law as equations, in text and LaTeX.
+
+# On the observables, a gain this far below the largest in its row is rounding noise.
+_NEGLIGIBLE_GAIN = 1e-14
+_SHOWN_DIGITS = 6
+_LINE_WIDTH = 160
+
+
+class _ShownLaw(NamedTuple):
+    """u = ue - K terms, with a caveat if that is not the whole law."""
+
+    K: FloatArray
+    terms: sp.Matrix
+    caveat: str
+
+
+def _shown_law(design: Design) -> _ShownLaw:
+    equations = design.plant.equations
+    terms = sp.Matrix(design.observables)
+    integrators = sorted(terms.free_symbols - {*equations.states, *equations.params}, key=str)
+    at_rest = dict(zip(equations.states, map(sp.Float, design.point.x)))
+    at_rest |= dict.fromkeys(integrators, sp.S.Zero)
+    at_rest |= equations.exact_values(design.plant.p)
+    if not design.point.x.any():
+        caveat = "" if design.constant else "with the gain of the operating point"
+        return _ShownLaw(design.K, terms - terms.xreplace(at_rest), caveat)
+    # At a set point, deviations read better than powers of the states.
+    slopes = terms.jacobian([*equations.states, *integrators]).xreplace(at_rest)
+    deviations = [sp.Symbol(f"d_{x.name}") for x in equations.states]
+    caveat = "where d marks a deviation"
+    if not (design.constant and all(term.is_Symbol for term in terms)):
+        caveat = f"to first order, {caveat}"
+    K = design.K @ np.array(slopes, dtype=float)
+    return _ShownLaw(K, sp.Matrix([*deviations, *integrators]), caveat)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.{_SHOWN_DIGITS}g}")
+
+
+def _right_hand_sides(design: Design, law: _ShownLaw) -> dict[sp.Symbol, sp.Expr]:
+    # A gain on the states is free of noise, and its entries may be in very different units.
+    on_states = all(term.is_Symbol for term in design.observables)
+    sides = {}
+    for u, level, row in zip(design.plant.equations.inputs, design.point.u, law.K):
+        least = 0.0 if on_states else _NEGLIGIBLE_GAIN * np.abs(row).max()
+        parts = [-_rounded(k) * term for k, term in zip(row, law.terms) if abs(k) > least]
+        if level:
+            parts.append(_rounded(level))
+        sides[u] = sp.Add(*parts)
+    return sides
+
+
+def _as_text(design: Design) -> str:
+    law = _shown_law(design)
+    caveat = f"   ({law.caveat})" if law.caveat else ""
+    lines = [f"{design.title} for {design.plant.name}, around {design.point}"]
+    for u, side in _right_hand_sides(design, law).items():
+        lines.append(f"{u} = {printing.text(side, _LINE_WIDTH)}{caveat}")
+    return "\n".join([*lines, *design.notes])
+
+
+def _as_latex(design: Design) -> str:
+    law = _shown_law(design)
+    sides = _right_hand_sides(design, law)
+    rows = [(printing.latex(u), printing.latex(side)) for u, side in sides.items()]
+    title = f"{design.title} ({law.caveat})." if law.caveat else f"{design.title}."
+    words = " ".join([title, *design.notes])
+    return f"{printing.aligned(rows)}\n\n{printing.latex_text(words)}"
+
+
+# --------------------------------------------------------------------------------------------------
+# One run of a controller, stepped by its user once a sample.
+
+# Sample times that agree to this share are the same one, computed two ways.
+_SAME_SAMPLE_TIME = 1e-9
+
+
+class ControllerRun:
+    """Call it once a sample with the measurements, and apply the input that it returns."""
+
+    def __init__(self, policy: Policy, period: float) -> None:
+        self._policy = policy.fresh()
+        self._period = period
+        self._state = policy.initial_state()
+        self._samples = 0
+
+    @property
+    def fallbacks(self) -> int:
+        """The samples so far at which a predictive controller found no plan."""
+        return int(self._policy.fallbacks(self._state))
+
+    def _read(self, measurements: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        policy = self._policy
+        values = real_array(measurements, "measurements")
+        count = len(policy.measured)
+        if np.squeeze(values).ndim > 1 or values.size not in (
+            count,
+            count + len(policy.references),
+        ):
+            references = ""
+            if policy.references:
+                references = f", which the references for {list(policy.references)} may follow"
+            raise ValueError(
+                f"measurements has shape {values.shape}. Give one value for each of "
+                f"{list(policy.measured)}{references}."
+            )
+        values = values.ravel()
+        if len(values) == count:
+            return values, policy.nominal_references
+        return values[:count], values[count:]
+
+    def __call__(self, measurements: ArrayLike) -> FloatArray:
+        """Return u, `(m,)`. If this raises, the run is as it was before the call."""
+        y, r = self._read(measurements)
+        with np.errstate(all="ignore"):
+            u, state = self._policy.step(self._samples * self._period, self._state, y, r)
+        if not (np.isfinite(u).all() and np.isfinite(state).all()):
+            raise RuntimeError(
+                f"the controller is not finite at the measurements {y.tolist()}: the loop has "
+                "diverged, or left the domain of the law. Start a new run with law.start()."
+            )
+        self._state = state
+        self._samples += 1
+        return u
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run of a controller on {list(self._policy.measured)}, after {self._samples} samples>"
+        )
+
+
+def read_period(policy: Policy, sample_time: float | None) -> float:
+    """Return the time between a law's samples, or 0 for a continuous law that was given none."""
+    period = None if sample_time is None else positive(sample_time, "sample_time")
+    if policy.dt is True:
+        return period or 1.0
+    if not policy.dt:
+        return period or 0.0
+    if period is not None and not math.isclose(period, policy.dt, rel_tol=_SAME_SAMPLE_TIME):
+        raise ValueError(
+            f"sample_time is {period:g}, but this law is discrete with dt = {policy.dt:g}. "
+            "Leave sample_time out, or design the law for the other rate."
+        )
+    return policy.dt
+
+
+def _start_run(policy: Policy, sample_time: float | None) -> ControllerRun:
+    period = read_period(policy, sample_time)
+    if period and not policy.dt:
+        return ControllerRun(policy.sampled(period), period)
+    if policy.states and not period:
+        raise ValueError(
+            "this continuous law has a state of its own, which must be advanced from sample to "
+            "sample. Give the time between them, as in law.start(sample_time=0.01)."
+        )
+    return ControllerRun(policy, period)
+
+
+# --------------------------------------------------------------------------------------------------
+# A control law as a python-control system.
 
 # More states than this, as in a plan, are counted and not listed.
 _MOST_LISTED = 30
@@ -187,7 +373,7 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
         >>> [step([1.0]).round(3).item() for _ in range(3)]
         [-2.0, -2.1, -2.2]
         """
-        return start_run(self._policy, sample_time)
+        return _start_run(self._policy, sample_time)
 
     @property
     def K(self) -> FloatArray:
@@ -225,10 +411,10 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
         signals: str = ct.InputOutputSystem.__str__(self)
         if self.nstates > _MOST_LISTED:
             signals = signals.replace(f": {self.state_labels}", "")
-        return f"{signals}\n\n{display.as_text(self._design)}"
+        return f"{signals}\n\n{_as_text(self._design)}"
 
     def _repr_latex_(self) -> str:
-        return display.as_latex(self._design)
+        return _as_latex(self._design)
 
 
 def design_of(law: object) -> Design:

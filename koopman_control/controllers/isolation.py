@@ -20,7 +20,7 @@ from ..arrays import FloatArray
 from ..models.numeric_model import NumericModel
 from ..numeric.equations import Equations
 from . import fallbacks
-from .design import Design
+from .controller import Design
 
 Law = TypeVar("Law")
 Probe = Callable[[Law], FloatArray]

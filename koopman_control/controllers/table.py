@@ -16,8 +16,7 @@ from ..errors import DesignError
 from ..numeric.differences import Derivative
 from ..numeric.memory import batches
 from .c_program import CProgram, template
-from .controller import Controller
-from .design import Design
+from .controller import Controller, Design
 from .procedure import Solver
 from .regulator import Feedback, slope_or_differences
 

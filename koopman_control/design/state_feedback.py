@@ -5,8 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..algebra.printing import numbers
 from ..arrays import ComplexArray, FloatArray
-from ..controllers.controller import Controller
-from ..controllers.design import Design
+from ..controllers.controller import Controller, Design
 from ..controllers.regulator import Feedback, Regulator, lifted_gain
 from ..errors import DesignError
 from ..linalg.spectra import growth, spectrum

@@ -1,5 +1,8 @@
 """Put a law's parts together as a header and a source file."""
 
+import re
+import textwrap
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,13 +11,37 @@ import numpy as np
 from ..algebra.printing import interval, number
 from ..arrays import FloatArray
 from ..controllers.c_program import CProgram, filled, literal, table_text, template
-from ..controllers.controller import reference_label
-from ..controllers.design import Design
+from ..controllers.controller import Design, reference_label
 from ..controllers.law import Law
 from ..systems.plant import TIME, with_unit
 from .kernels import write_kernels
 from .ranges import ReferenceLimits, read_reference_limits, stable_ranges
-from .text import comment_lines
+
+# --------------------------------------------------------------------------------------------------
+# Prose as C comments. Whatever a user wrote only ever reaches a comment.
+
+_WIDTH = 100
+# python-control numbers the systems that have no name, in the order in which they were made.
+_AUTOMATIC_NAME = re.compile(r"sys\[\d+\]")
+# These could end or open a comment, or join two lines: */, /*, a backslash, or a trigraph.
+_ACTIVE_PAIR = re.compile(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)")
+
+
+def harmless(text: str) -> str:
+    """Return text that can stand in a comment, in printable ASCII."""
+    named = _AUTOMATIC_NAME.sub("the plant", text)
+    escaped = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in named)
+    return _ACTIVE_PAIR.sub(" ", escaped)
+
+
+def _comment_lines(sentences: Iterable[str], indent: str = "") -> str:
+    """Return the lines of a block comment, with each sentence starting a new one."""
+    lines = [line for text in sentences for line in textwrap.wrap(harmless(text), _WIDTH - 8)]
+    return "\n".join(f" * {indent}{line}" for line in lines)
+
+
+# --------------------------------------------------------------------------------------------------
+# Put a law's parts together as a header and a source file.
 
 _DOUBLE_BYTES = 8
 _INT_BYTES = 4
@@ -76,7 +103,7 @@ def _members(sizes: dict[str, int]) -> str:
 
 
 def _numbered(labels: list[str]) -> str:
-    return comment_lines([f"[{i}] {label}" for i, label in enumerate(labels)], indent="    ")
+    return _comment_lines([f"[{i}] {label}" for i, label in enumerate(labels)], indent="    ")
 
 
 def write_files(
@@ -105,10 +132,10 @@ def write_files(
         template(__file__, "interface.h"),
         name=name,
         PREFIX=name.upper(),
-        about=comment_lines(
+        about=_comment_lines(
             [f"{design.title} for {design.plant.name}, around {design.point}.", *design.notes]
         ),
-        running=comment_lines(notes),
+        running=_comment_lines(notes),
         measurements=_numbered(signals),
         inputs=_numbered(list(map(plant.axis_label, plant.inputs))),
         measurement_count=len(signals),

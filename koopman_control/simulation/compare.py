@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..controllers.adapters import LawLike, as_policy, design_for
-from ..controllers.design import Design
-from ..controllers.target import same_point, target_on
+from ..controllers.controller import Design
+from ..controllers.other_plant import same_point, target_on
 from ..errors import DesignError, EquationError
 from ..notices import warn_user
 from ..systems.arguments import count, positive, real_array, rows, time_points

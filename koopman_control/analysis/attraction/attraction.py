@@ -13,7 +13,7 @@ import scipy.linalg
 from ...algebra.enclosures import Polynomial, Substitution, Unbounded, polynomial, total
 from ...arrays import FloatArray, IntArray
 from ...controllers.adapters import LawLike, design_for
-from ...design.lqr.value_function import ValueFunction
+from ...design.lqr.certificate import ValueFunction
 from ...errors import DesignError
 from ...systems.arguments import count
 from ...systems.equilibria.operating_point import OperatingPointLike

@@ -12,10 +12,10 @@ from ...algebra.intervals import undefined_term
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
 from ...controllers.adapters import LawLike, as_policy, design_for
-from ...controllers.design import Design
+from ...controllers.controller import Design
+from ...controllers.other_plant import target_on
 from ...controllers.policy import Policy
 from ...controllers.regulator import Regulator
-from ...controllers.target import target_on
 from ...errors import DesignError
 from ...systems.equilibria.drift import drift_mask, read_steady_point
 from ...systems.equilibria.operating_point import (

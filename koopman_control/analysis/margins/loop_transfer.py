@@ -5,7 +5,7 @@ import numpy as np
 
 from ...controllers.adapters import LawLike, as_policy, design_for
 from ...controllers.local_loop import LocalLoop, linearize_loop
-from ...controllers.target import target_on
+from ...controllers.other_plant import target_on
 from ...models.numeric_model import state_space
 from ...notices import warn_user
 from ...systems.equilibria.drift import read_steady_point

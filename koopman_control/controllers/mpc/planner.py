@@ -18,11 +18,10 @@ from ...arrays import FloatArray
 from ...numeric.graphs import FastCall, Graph, function, plant_function
 from ...systems.equilibria.point import Point
 from ..c_program import CProgram, template
-from .guesses import simulated_plan
 from .prediction import Prediction, prediction
 from .problem import PredictiveProblem
 from .quadratic_program import Program, QuadraticSolver
-from .transcription import soft_limits, transcribe
+from .transcription import simulated_plan, soft_limits, transcribe
 
 #: The most steps from the last sample's plan, and from each first guess.
 WARM_STEPS = 20

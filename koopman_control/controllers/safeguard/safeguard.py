@@ -29,8 +29,14 @@ from ..c_program import CProgram, template
 from ..lattice import BlendedRows
 from ..procedure import Procedure, Signal, Solver, stacked
 from ..regulator import Feedback, linear_gain
-from .linear_region import LinearRegion, linear_region
-from .loop_graph import LoopGraph, RegulationProblem, loop_graph, smooth_step
+from .loop_graph import (
+    LinearRegion,
+    LoopGraph,
+    RegulationProblem,
+    linear_region,
+    loop_graph,
+    smooth_step,
+)
 from .rollout import BLOCK, CostToGo, Rollout, rollout
 from .selection import selection
 

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...controllers.controller import Controller, design_of
-from ...controllers.design import Design
+from ...controllers.controller import Controller, Design, design_of
 from ...controllers.local_loop import require_stable_when_sampled
 from ...controllers.observer import Estimator, LiftedObserver, observer_of
 from ...controllers.policy import Policy

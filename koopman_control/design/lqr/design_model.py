@@ -26,7 +26,7 @@ from ...models.centred import constant_lifting, coordinates
 from ...models.numeric_model import NumericModel
 from ...numeric.rounding import local_formulas
 from ...systems.equilibria.point import Point
-from ..sizes import too_large
+from ..refusals import too_large
 
 #: The most observables in a design. Each call of a scheduled law costs their number cubed.
 MAX_OBSERVABLES = 400
@@ -124,7 +124,7 @@ def is_exact_in_deviations(model: NumericModel, point: Point) -> bool:
     return model.has_constant_B or not point.u.any()
 
 
-def shifted_observables(model: NumericModel, point: Point) -> tuple[sp.Expr, ...]:
+def _shifted_observables(model: NumericModel, point: Point) -> tuple[sp.Expr, ...]:
     """Return the model's observables as functions of x - xe."""
     states = model.plant.equations.states
     shift = {state: state + rational(value) for state, value in zip(states, point.x)}
@@ -190,7 +190,7 @@ def _loop_model(
     model: NumericModel, point: Point, K: FloatArray, *, weighs_observables: bool
 ) -> DesignModel:
     """Return the loop that K closes, lifted in x - xe."""
-    outputs = shifted_observables(model, point) if weighs_observables else ()
+    outputs = _shifted_observables(model, point) if weighs_observables else ()
     lifted = NumericModel(_lift_loop(model, point, K, outputs), model.plant)
     signals = lifted.C if weighs_observables else np.eye(model.n, lifted.size)
     return DesignModel(model, point, lifted, np.zeros(model.n), signals, inner_gain=K)
@@ -210,3 +210,54 @@ def choose_design_model(
     if _serves_directly(model, point):
         return own_model(model, point, weighs_observables=weighs_observables)
     return _loop_model(model, point, jacobian_gain, weighs_observables=weighs_observables)
+
+
+# --------------------------------------------------------------------------------------------------
+# Express a gain on the design's observables as a gain on the user's.
+#
+# That is exact where the design's observables are sums of the user's. Otherwise the linear terms of
+# the law are matched exactly, and its higher terms by least squares.
+
+
+def _higher_terms(design: DesignModel) -> FloatArray:
+    """Return how much of each of the design's higher observables is in each of the user's."""
+    n = design.model.n
+    columns = {}
+    for j, observable in enumerate(design.lifted.observables):
+        if j >= n and observable != 1:
+            columns[observable] = j
+    overlap = np.zeros((design.model.size, design.lifted.size))
+    shifted = _shifted_observables(design.model, design.point)
+    for i, observable in enumerate(shifted[n:], start=n):
+        for monomial, coefficient in sp.expand(observable).as_coefficients_dict().items():
+            if monomial in columns:
+                overlap[i, columns[monomial]] = coefficient
+    return overlap
+
+
+def _fitted_gain(design: DesignModel, K: FloatArray, scale: FloatArray) -> FloatArray:
+    # Each term counts in the unit of its observable, so that the fit is free of the user's units.
+    units = np.zeros(design.lifted.size)
+    units[design.kept] = scale
+    overlap = _higher_terms(design) * units
+    # Columns of one size keep the solver from taking a small observable for a dependent one.
+    sizes = np.abs(overlap).max(axis=1, initial=0)
+    sizes[sizes == 0] = 1
+    solution, *_ = np.linalg.lstsq(overlap.T / sizes, (K * units).T)
+    fitted: FloatArray = solution.T / sizes
+
+    # The gain on the states makes up the slope that the higher observables do not give.
+    n = design.model.n
+    wanted_slope = K @ design.lifted.jacobian(design.anchor)
+    higher_slope = fitted[:, n:] @ design.model.jacobian(design.point.x)[n:]
+    fitted[:, :n] = wanted_slope - higher_slope
+    return fitted
+
+
+def gain_on_model(design: DesignModel, K: FloatArray, scale: FloatArray) -> FloatArray:
+    """Return K on the user's observables. `scale` is the unit of each of the design's kept ones."""
+    if design.lifted is design.model:
+        return K
+    if design.in_model is not None:
+        return K @ design.in_model
+    return _fitted_gain(design, K, scale)

@@ -20,7 +20,7 @@ from ...linalg.riccati.stabilising import stabilising_solution
 from ...linalg.scaling import balancing_scales, clean_product, pivots
 from ...linalg.spectra import growth, spectrum, typical_rate
 from ...systems.weights import Weights
-from ..stabilisability import fixed_growth, refuse_growing_modes, undamped_modes_error
+from ..refusals import fixed_growth, refuse_growing_modes, undamped_modes_error
 
 # An entry this far below the largest, in units that make them comparable, is a rounded zero. It
 # leaves room for the rounding errors of a factorisation to grow some thousand times.

@@ -7,35 +7,30 @@ check it on the true plant, add references and integrators, and describe the law
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from ...algebra.printing import numbers
-from ...controllers.controller import Controller
-from ...controllers.design import Design
+from ...arrays import FloatArray
+from ...controllers.controller import Controller, Design
 from ...controllers.regulator import Feedback
 from ...controllers.safeguard.loop_graph import MAX_SAFEGUARDED_STATES
 from ...errors import DesignError
 from ...models.model import KoopmanModel
+from ...models.numeric_model import NumericModel, restricting_term, while_defined
 from ...notices import warn_user
 from ...systems.equilibria.drift import read_steady_point, unweighed
 from ...systems.equilibria.operating_point import OperatingPointLike, require_no_kink
 from ...systems.input_limits import InputLimitsLike, read_design_limits
 from ...systems.polysys import PlantLike, as_time_invariant_plant
+from ...systems.saturation import InputLimits
 from ...systems.weights import read_weights
 from ..state_feedback import local_poles, require_inputs, stability_note
 from .assembly import Assembly
+from .certificate import certified
 from .jacobian import LQRSolution
-from .recipes import JacobianRecipe, design_weights
-from .regulation import read_regulation
-from .report import (
-    behaviour_notes,
-    guarantee_notes,
-    reported_gain,
-    safeguard_notes,
-    warn_of_offsets,
-)
-from .tracking import Tracking, read_tracking
-from .value_function import certified
+from .lifted_riccati import LiftedRiccati
+from .regulation import JacobianRecipe, Tracking, design_weights, read_regulation, read_tracking
 
 
 def lqr(
@@ -148,14 +143,14 @@ def lqr(
     policy = assembly.law(whole)
 
     # Describe the law.
-    K, observables = reported_gain(regulation.model, riccati)
+    K, observables = _reported_gain(regulation.model, riccati)
     title = "Scheduled Koopman LQR" if schedule and not riccati.is_optimal else "Koopman LQR"
     notes = list(regulation.notes)
     notes += behaviour_notes(riccati.jacobian, tracking, measured_outputs, limits)
     if guarded:
-        notes += safeguard_notes(tracking, limits)
+        notes += _safeguard_notes(tracking, limits)
     elif optimal or certify:
-        notes += guarantee_notes(regulation.model, tracking, optimal=optimal, certified=certify)
+        notes += _guarantee_notes(regulation.model, tracking, optimal=optimal, certified=certify)
     else:
         notes.append(f"It approximates the optimal law. {stability_note(feedback, limits)}")
     constant = whole.is_constant
@@ -270,3 +265,114 @@ def _needs_safeguard(
         raise DesignError(f"{problem}. Pass safeguard=False, or use jacobian_lqr.")
     warn_user(f"{problem}. The law has none: pass safeguard=False to say that you know.")
     return False
+
+
+# --------------------------------------------------------------------------------------------------
+# What the user of an LQR law is told: its gain, its notes, and a warning of offsets.
+
+
+def _computed_outputs(tracking: Tracking, measured_outputs: bool) -> list[str]:
+    """Return the integrated outputs that the law computes from the design model."""
+    if measured_outputs:
+        return []
+    return [name for name in tracking.integrated if name not in tracking.plant.states]
+
+
+def warn_of_offsets(tracking: Tracking, measured_outputs: bool) -> None:
+    """Warn if an integrator computes an output that the true plant may well not share."""
+    plant = tracking.plant
+    uncertain = plant.equations.inputs + plant.equations.params
+    computed = _computed_outputs(tracking, measured_outputs)
+    exposed = [name for name in computed if plant.signal(name).has(*uncertain)]
+    if exposed:
+        warn_user(
+            f"the integrator computes {', '.join(exposed)} from the design model, where it depends "
+            "on an input or a parameter. A disturbance or a wrong parameter then leaves an offset. "
+            "Pass measured_outputs=True to integrate the measurement."
+        )
+
+
+def behaviour_notes(
+    jacobian: LQRSolution, tracking: Tracking, measured_outputs: bool, limits: InputLimits | None
+) -> list[str]:
+    """Say which modes the law leaves alone, and what it limits, integrates and follows."""
+    notes = []
+    if limits is not None:
+        notes.append(f"It keeps {limits.describe(tracking.plant.inputs)}.")
+    if tracking.plant.drifting:
+        names = ", ".join(tracking.plant.states[i] for i in tracking.plant.drifting)
+        notes.append(f"It holds a steady motion, in which {names} may drift.")
+    if len(jacobian.idle_modes):
+        modes = numbers(jacobian.idle_modes)
+        notes.append(f"The neutral modes {modes} cost nothing, and are left alone.")
+    if tracking.integrated:
+        names = ", ".join(tracking.integrated)
+        windup = "no anti-windup" if limits is None else "anti-windup"
+        notes.append(f"It integrates the error of {names}, with {windup}.")
+    if tracking.references:
+        names = ", ".join(tracking.references)
+        notes.append(f"It moves to the equilibrium of the reference for {names}.")
+    computed = _computed_outputs(tracking, measured_outputs)
+    if computed:
+        notes.append(
+            f"It computes {', '.join(computed)} from the design model, so an error in that "
+            "equation leaves an offset."
+        )
+    return notes
+
+
+def _conditions(tracking: Tracking) -> str:
+    """Return what every guarantee of a law assumes."""
+    conditions = ["on the design's plant", "with exact states and no disturbance"]
+    if not tracking.plant.discrete:
+        conditions.append("without sampling")
+    if tracking.references:
+        conditions.append("while the references are constant")
+    if tracking.integrated:
+        conditions.append("for the cost that includes the integrals")
+    return f"That holds {', '.join(conditions)}."
+
+
+def _optimality(model: NumericModel) -> str:
+    term = restricting_term(model.plant, model.observables)
+    claim = "globally optimal" if term is None else f"optimal {while_defined(term)}"
+    return (
+        f"One constant gain, {claim}: the lifted model is exactly linear. No stabilising law "
+        "costs less."
+    )
+
+
+def _guarantee_notes(
+    model: NumericModel, tracking: Tracking, *, optimal: bool, certified: bool
+) -> list[str]:
+    """Say what is guaranteed of an optimal or a certified law."""
+    notes = []
+    if certified:
+        notes.append("Certified: the loop is globally stable, and costs at most cost_bound(x0).")
+    if optimal:
+        notes.append(_optimality(model))
+    return [*notes, _conditions(tracking)]
+
+
+def _safeguard_notes(tracking: Tracking, limits: InputLimits | None) -> list[str]:
+    """State the safeguard's guarantee and its conditions."""
+    baseline = "Jacobian LQR" if limits is None else "Jacobian LQR with the same limits"
+    return [
+        f"Safeguarded: from every state that {baseline} recovers, this law recovers too, and "
+        "costs at most 0.1% more.",
+        _conditions(tracking),
+        "From other states nothing is guaranteed: check them with compare.",
+    ]
+
+
+def _reported_gain(model: NumericModel, riccati: LiftedRiccati) -> tuple[FloatArray, list[sp.Expr]]:
+    """Return K and what its columns multiply: the user's observables, then any that were added.
+
+    Integral action adds the integrators, and the observables that come with them.
+    """
+    designed = riccati.design.model.observables
+    observables = list(dict.fromkeys([*model.observables, *designed]))
+    columns = [observables.index(observable) for observable in designed]
+    K = np.zeros((model.m, len(observables)))
+    K[:, columns] = riccati.model_gain
+    return K, observables

@@ -6,20 +6,112 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
+from ...algebra.polynomials import rational
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
-from ...controllers.mpc.problem import Grid, PredictiveProblem, QuadraticCost
+from ...controllers.mpc.problem import Grid, LinearModel, PredictiveProblem, QuadraticCost
 from ...errors import DesignError, LiftingError
 from ...linalg.holding import held_cost, over_time
 from ...linalg.spectra import growth, spectrum
 from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimits
 from ...systems.weights import Weights
+from ..lqr.design_model import DesignModel
 from ..lqr.jacobian import LQRSolution, local_lqr, time_constants
-from ..lqr.recipes import LiftedRecipe
-from ..lqr.regulation import Regulation
-from . import lifted_parts, units
+from ..lqr.lifted_riccati import LiftedRiccati
+from ..lqr.regulation import LiftedRecipe, Regulation
+
+# --------------------------------------------------------------------------------------------------
+# Units for the unknowns of a plan, in which each state and input costs about as much.
+#
+# They follow from the cost, so the solver's steps and tolerances do not depend on the user's units.
+
+
+def _units_of_inputs(R: FloatArray, duration: float) -> FloatArray:
+    """Return the input that costs 1 if it is held for this time, or for so many samples."""
+    units: FloatArray = 1 / np.sqrt(np.diag(R) * duration)
+    return units
+
+
+def _units_of_states(
+    P: FloatArray, drift: FloatArray, push: FloatArray, duration: float
+) -> FloatArray:
+    """Return the deviation of each state that costs 1 to remove.
+
+    A state with no cost gets its response to inputs of one unit, from x' = drift x + push u.
+    """
+    costs = np.diag(P)
+    # A point off both axes, where an ordinary plant has neither a pole nor a zero.
+    s = np.exp(1j) / duration
+    response = np.linalg.norm(np.linalg.solve(s * np.eye(len(P)) - drift, push), axis=1)
+    by_response = np.where(response > 0, response, 1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(costs > 0, costs**-0.5, by_response)
+
+
+# --------------------------------------------------------------------------------------------------
+# What the lifting gives to MPC: a terminal cost, and for an "lti" model a convex program.
+
+#: Up to this many observables are predicted. With more, the plant's own states are far quicker.
+MAX_PREDICTED = 40
+# A limit is linear in z if a sum of observables leaves this share of each of its coefficients.
+_EXACT = 1e-10
+
+
+def _observables(design: DesignModel) -> list[sp.Expr]:
+    return [design.lifted.observables[i] for i in design.kept]
+
+
+def _lifted_cost(riccati: LiftedRiccati) -> QuadraticCost:
+    """Return z'Pz, with the P of LQR on the lifted model at the operating point."""
+    design = riccati.design
+    return QuadraticCost(
+        _observables(design), design.point.x - design.anchor, riccati.cost_matrix()
+    )
+
+
+def _as_sums(exprs: Sequence[sp.Expr], basis: Sequence[sp.Expr]) -> FloatArray | None:
+    """Return each expression's weights on the basis, apart from a constant, if it has such."""
+    variables = set().union(*[each.free_symbols for each in basis])
+    tables = [sp.expand(each).as_coefficients_dict(*variables) for each in [*basis, *exprs]]
+    terms = list({term: None for table in tables for term in table if term != 1})
+    matrix = np.array([[float(table.get(term, 0)) for table in tables] for term in terms])
+    known, wanted = np.hsplit(matrix, [len(basis)])
+    weights: FloatArray = np.linalg.lstsq(known, wanted)[0]
+    is_exact = np.abs(known @ weights - wanted) <= _EXACT * np.abs(wanted).max(axis=0, initial=0)
+    return weights.T if is_exact.all() else None
+
+
+def _linear_model(
+    riccati: LiftedRiccati, weights: Weights, limits: StateLimits | None
+) -> LinearModel | None:
+    """Return the model of a convex program, if the lifting is linear and so are the limits in z."""
+    design = riccati.design
+    kept = design.kept
+    if not riccati.is_optimal or len(kept) > MAX_PREDICTED:
+        return None
+    plant = design.model.plant
+    equations = plant.equations
+    offsets = map(rational, design.point.x - design.anchor)
+    values = equations.exact_values(plant.p)
+    shift = {x: x + offset for x, offset in zip(equations.states, offsets)} | values
+    exprs = [expr.xreplace(shift) for expr in (limits.exprs if limits else ())]
+    basis = [observable.xreplace(values) for observable in _observables(design)]
+    limited = _as_sums(exprs, [*basis, *equations.inputs])
+    if limited is None:
+        return None
+    A = design.lifted.A(design.lifted.origin)[np.ix_(kept, kept)]
+    B = design.lifted.B(design.lifted.origin)[kept]
+    signals = design.weighted_signals[:, kept]
+    cross = signals.T @ weights.N
+    weight = np.block([[signals.T @ weights.Q @ signals, cross], [cross.T, weights.R]])
+    return LinearModel(A, B, weight, limited)
+
+
+# --------------------------------------------------------------------------------------------------
+# From a regulation problem to the one that MPC solves, with the checks on its linearisation.
 
 # A mode is stiff if an interval spans this many of its time constants. Up to there, the
 # Hermite-Simpson method lets less than a tenth of it through.
@@ -72,13 +164,13 @@ def pose(
     if lifted and not tracking.plant.drifting:
         with suppress(DesignError, LiftingError):  # the Jacobian's terminal cost always exists
             riccati = recipe.riccati(tracking.point)
-            linear = lifted_parts.linear_model(riccati, recipe.weights, state_limits)
+            linear = _linear_model(riccati, recipe.weights, state_limits)
             # Unless the model is linear, its higher terms hold at one set point only.
             if linear is not None or not tracking.references:
-                terminal = lifted_parts.terminal_cost(riccati)
+                terminal = _lifted_cost(riccati)
 
     duration = math.sqrt(local.slow * local.fast)
-    input_units = units.input_units(recipe.weights.R, duration)
+    input_units = _units_of_inputs(recipe.weights.R, duration)
     A, B, P = (local.A, local.B, local.jacobian.P) if linear is None else (*linear[:2], terminal.P)
     drift = A - np.eye(len(A)) if plant.discrete else A
     fastest_decay = -spectrum(local.A).real.min()
@@ -95,7 +187,7 @@ def pose(
         input_limits=regulation.limits,
         rate_limits=rate_limits,
         state_limits=state_limits,
-        state_units=units.state_units(P, drift, B * input_units, duration),
+        state_units=_units_of_states(P, drift, B * input_units, duration),
         input_units=input_units,
         K=local.jacobian.K,
     )

@@ -33,8 +33,7 @@ from ...models.model import KoopmanModel, numeric_model
 from ...models.numeric_model import NumericModel
 from ...systems.equilibria.operating_point import OperatingPointLike, read_point, require_no_kink
 from ...systems.equilibria.point import Point
-from ..sizes import too_large
-from ..stabilisability import describe_fixed, refuse_growing_modes
+from ..refusals import describe_fixed, refuse_growing_modes, too_large
 from ..state_feedback import constant_controller, require_inputs
 from .assignment import assign, independent_inputs, match_poles, standard_order, standard_scaling
 

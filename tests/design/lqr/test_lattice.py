@@ -5,8 +5,8 @@ import pytest
 
 from koopman_control import DesignError
 from koopman_control.controllers.lattice import Lattice
+from koopman_control.design.lqr.assembly import choose_lattice
 from koopman_control.design.lqr.jacobian import LQRSolution
-from koopman_control.design.lqr.lattice import choose_lattice
 
 CHANGE = 0.014
 

@@ -1,8 +1,4 @@
-"""The modes that no input moves: naming them, and refusing a design that they defeat.
-
-A pair (A, B) is stabilisable if all its fixed modes decay. For the pair (A', C') the same test
-tells whether a system is detectable.
-"""
+"""The problems that no design takes on, each refused with advice that works."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -13,9 +9,41 @@ import scipy.linalg
 from ..algebra.printing import number
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..errors import DesignError
+from ..lifting import search
 from ..linalg.controllability import KalmanDecomposition
 from ..linalg.graph import reached
 from ..linalg.spectra import growth, spectrum
+from ..models.numeric_model import NumericModel
+
+# --------------------------------------------------------------------------------------------------
+# Refuse a model that is too large for a design, with advice that works.
+
+# The degrees to advise, best first: the least that sees a nonlinearity, then the states alone.
+_SMALL_DEGREES = (2, 1)
+
+
+def _advice(n: int, limit: int) -> str:
+    for degree in _SMALL_DEGREES:
+        # A larger law is slow to run, so only the states alone may pass the suggested size.
+        most = limit if degree == 1 else min(limit, search.SUGGESTED_SIZE)
+        if search.degree_size(n, degree) <= most:
+            return f"Design on a smaller exact model, such as lift(plant, degree={degree})."
+    return "Reduce the plant's order first."
+
+
+def too_large(design: str, model: NumericModel, limit: int) -> DesignError:
+    """Return the refusal of a model past a design's limit, with a lifting that fits."""
+    return DesignError(
+        f"{design} takes up to {limit:,} observables, and this model has {model.size:,}. "
+        f"{_advice(model.n, limit)}"
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# The modes that no input moves: naming them, and refusing a design that they defeat.
+#
+# A pair (A, B) is stabilisable if all its fixed modes decay. For the pair (A', C') the same test
+# tells whether a system is detectable.
 
 # A lifted model can have thousands of fixed modes. This many fill a few lines of a message.
 _MOST_LISTED = 25

@@ -12,7 +12,7 @@ from ..systems.equilibria.drift import with_drift
 from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints
 from ..systems.plant import Plant
-from .design import Design
+from .controller import Design
 
 # Operating points that agree to this share are the same one, found or typed twice.
 _SAME_POINT = 1e-5
