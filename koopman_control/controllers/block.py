@@ -51,6 +51,10 @@ class Bus(NamedTuple):
     def r(self) -> Signal:
         return stacked(*self.references.values())
 
+    @property
+    def p(self) -> Signal:
+        return stacked(*self.parameters.values())
+
     def parameters_of(self, plant: Plant) -> Signal:
         """Return the value of each of a plant's parameters in this step."""
         designed = zip(plant.equations.params, plant.p.tolist())

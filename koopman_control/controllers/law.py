@@ -78,8 +78,8 @@ class Law(Policy):
         self.parameters = tuple(parameters)
         self.references = tuple(references)
         self.integrated = tuple(integrated)
-        if references:
-            self.nominal_references = SetPoints(plant, references).outputs(*point)
+        at_rest = SetPoints(plant, references).outputs(*point) if references else []
+        self.nominal_references = np.concatenate([at_rest, plant.values_of(parameters)])
         if integrated:
             self.integrated_targets = SetPoints(plant, integrated).outputs(*point)
         self.states = tuple(name for block in blocks for name in block.states)

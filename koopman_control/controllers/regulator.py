@@ -79,7 +79,10 @@ def slope_or_differences(law: Solver, x: FloatArray, point: Point, slope: FloatA
 
 
 class SolvedFeedback(Feedback):
-    """Feedback at one set point whose u is the result of a solver, from the state."""
+    """Feedback whose u is the result of a solver, from the state.
+
+    The solver holds at one set point. For another target, it is given the same deviation.
+    """
 
     def __init__(
         self, plant: Plant, point: Point, slope: FloatArray, solver: Solver, riccati_size: int = 0
@@ -89,7 +92,9 @@ class SolvedFeedback(Feedback):
         self.solver = solver
 
     def input(self, bus: Bus) -> Signal:
-        return bus.solve(self.solver, bus.x)
+        moved_x = bus.target_x - self.point.x
+        moved_u = bus.target_u - self.point.u
+        return bus.solve(self.solver, bus.x - moved_x) + moved_u
 
 
 class Gain(Feedback):

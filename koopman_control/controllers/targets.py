@@ -20,7 +20,7 @@ from scipy.linalg.lapack import dgesv
 
 from ..arrays import FloatArray
 from ..errors import DesignError
-from ..numeric.graphs import FastCall, Graph, function, plant_function
+from ..numeric.graphs import FastCall, Graph, function, run_time_parameters
 from ..systems.equilibria.continuation import STEP_COUNTS
 from ..systems.equilibria.newton import MOST_STEPS, balanced_units
 from ..systems.equilibria.point import Point, split_point
@@ -50,15 +50,13 @@ class Target(Block, Solver):
         self.point = point
         self.references = set_points.names
         self.parameters = tuple(parameters)
-        names = [symbol.name for symbol in plant.equations.params]
-        self._changing = [names.index(name) for name in parameters]
         self._start = np.concatenate(point)
-        self._nominal = np.concatenate([set_points.outputs(*point), plant.p[self._changing]])
+        self._nominal = np.concatenate([set_points.outputs(*point), plant.values_of(parameters)])
         self.size = len(self._nominal) + len(self._start)
         self._found: dict[bytes, FloatArray] = {}
 
     def connect(self, w: Signal, bus: Bus) -> tuple[Bus, Signal]:
-        results = bus.solve(self, bus.r, *[bus.parameters[name] for name in self.parameters])
+        results = bus.solve(self, bus.r, bus.p)
         ends = np.cumsum([0, len(self._nominal), *map(len, self.point)]).tolist()
         reached, x, u = ca.vertsplit(results, ends)
         references = {name: reached[i] for i, name in enumerate(self.references)}
@@ -74,15 +72,13 @@ class Target(Block, Solver):
         """From v and the values, the matrix and the right-hand side above."""
         plant = self.set_points.plant
         v = Graph.sym("v", len(self._start))
-        values = Graph.sym("values", len(self._nominal))
-        references, changed = ca.vertsplit(values, [0, len(self.references), values.shape[0]])
+        references = Graph.sym("references", len(self.references))
+        parameters = run_time_parameters(plant.equations, plant.p, self.parameters)
+        values = ca.vertcat(references, parameters.given)
         x, u = ca.vertsplit(v, [0, plant.n, v.shape[0]])
-        p = Graph(ca.DM(plant.p))
-        for i, place in enumerate(self._changing):
-            p[place] = changed[i]
         exprs = self.set_points.equations.rhs + self.set_points.equations.outputs
         wanted = ca.vertcat(x if plant.discrete else Graph(plant.n, 1), references)
-        error = plant_function(plant.equations, exprs, None)(x, u, p) - wanted
+        error = parameters.function(exprs)(x, u) - wanted
         slope = ca.jacobian(error, v) @ ca.diag(ca.DM(self._units))
         for i in self.set_points.drifting:  # they stay where they are
             slope[i, i] = 1

@@ -25,6 +25,7 @@ enum {
     NU = ${inputs}, /* inputs */
     NY = ${measured}, /* measurements */
     NR = ${references}, /* references */
+    NP = ${parameters}, /* parameters */
     NW = ${own} /* the law's own states */
 };
 

@@ -49,6 +49,7 @@ def _probes(ranges: FloatArray, centre: FloatArray) -> list[FloatArray]:
 
 def _is_unstable(law: Law, r: FloatArray, period: float) -> bool:
     """Tell whether the plant can rest at r, and the loop would not stay there."""
+    r = np.concatenate([r, law.plant.values_of(law.parameters)])
     try:
         point = law.target(r)
         can_rest = law.limits is None or law.limits.surround(point.u)
@@ -64,7 +65,7 @@ def stable_ranges(law: Law, period: float, is_default: BoolArray, ranges: FloatA
     """
     if not period:
         return ranges
-    centre = law.nominal_references.clip(*ranges.T)
+    centre = law.nominal_references[: len(ranges)].clip(*ranges.T)
     for _ in range(_MOST_NARROWINGS):
         for nearest in _probes(ranges, centre):
             if _is_unstable(law, nearest, period):

@@ -73,7 +73,7 @@ def _collect(law: Law, name: str, period: float, limits: ReferenceLimits | None)
     }
     sampled = law.sampled(period) if period and not law.dt else law
     step = sampled.whole_step.write_c(program)
-    signals = len(law.measured) + len(law.references)
+    signals = len(law.measured) + len(law.references) + len(law.parameters)
     program.reserve(given=len(law.states) + signals, found=m + len(law.states))
     resting = law.point.u if law.limits is None else law.limits.clip(law.point.u)
     program.table("resting_input", resting.astype(float))
@@ -128,6 +128,7 @@ def write_files(
     plant = design.plant
     signals = list(map(plant.axis_label, policy.measured))
     signals += [with_unit(reference_label(y), plant.units.get(y)) for y in policy.references]
+    signals += policy.parameters
     header = filled(
         template(__file__, "interface.h"),
         name=name,
@@ -154,6 +155,7 @@ def write_files(
         inputs=m,
         measured=len(policy.measured),
         references=len(policy.references),
+        parameters=len(policy.parameters),
         own=len(policy.states),
     )
     if any("reference_ranges" in section for section in program.sections):

@@ -13,9 +13,9 @@ static int overflowed(state *s)
 
 static int run_sample(state *s, const double *measurements)
 {
-    if (!all_finite(measurements, NY + NR)) return ${PREFIX}_BAD_MEASUREMENT;
+    if (!all_finite(measurements, NY + NR + NP)) return ${PREFIX}_BAD_MEASUREMENT;
     copy(s->given, s->law, NW);
-    copy(s->given + NW, measurements, NY + NR);
+    copy(s->given + NW, measurements, NY + NR + NP);
     const int status = worse(${PREFIX}_OK, ${law}(s, s->given, s->found));
     if (!all_finite(s->found, NU + NW)) return overflowed(s);
     s->overflows[0] = 0;

@@ -72,6 +72,30 @@ def plant_function(
     return function([x, u, parameters] if p is None else [x, u], [to_graph(exprs, values)])
 
 
+class Parameters(NamedTuple):
+    """A plant's parameters, of which some are given at run time."""
+
+    equations: Equations
+    #: The symbols of those that are given, and the vector of all.
+    given: Graph
+    values: Graph
+
+    def function(self, exprs: Sequence[sp.Expr]) -> Callable[[Graph, Graph], Graph]:
+        """Return expressions in the plant's symbols as a function of (x, u)."""
+        of_all = plant_function(self.equations, exprs, None)
+        return lambda x, u: of_all(x, u, self.values)
+
+
+def run_time_parameters(equations: Equations, p: FloatArray, names: Sequence[str]) -> Parameters:
+    """Return the parameters p, with symbols in place of those that are named."""
+    given = Graph.sym("parameters", len(names))
+    values = Graph(ca.DM(p))
+    known = [symbol.name for symbol in equations.params]
+    for i, name in enumerate(names):
+        values[known.index(name)] = given[i]
+    return Parameters(equations, given, values)
+
+
 def entries(matrix: Graph) -> Graph:
     """Return the entries that are not structurally zero, as a column."""
     column: Graph = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))

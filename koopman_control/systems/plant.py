@@ -315,6 +315,11 @@ class Plant:
             return self.update(x, u) - x
         return self.update(x, u)
 
+    def values_of(self, parameters: Sequence[str]) -> FloatArray:
+        """Return the values of these parameters."""
+        names = [symbol.name for symbol in self.equations.params]
+        return self.p[[names.index(name) for name in parameters]]
+
     def linearize(
         self, x: FloatArray, u: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ...arrays import FloatArray
-from ...numeric.graphs import FastCall, Graph, function, plant_function
+from ...numeric.graphs import FastCall, Graph, function
 from ...systems.equilibria.point import Point
 from ..c_program import CProgram, template
 from .prediction import Prediction, prediction
@@ -85,13 +85,12 @@ def _start(model: Prediction, slacks: int) -> ca.Function:
     size = ca.norm_2(ca.vertcat(matters * x, u, _ROUNDING * resting, _LEAST_SIZE))
     first = ca.vertcat(u, Graph.zeros(slacks + model.inner_size), x)
     # With the plant's update at the target taken off, a prediction rests there exactly.
-    rest = plant_function(problem.plant.equations, problem.plant.equations.rhs, problem.plant.p)(
-        model.xe, model.ue
-    )
+    rest = model.parameters.function(problem.plant.equations.rhs)(model.xe, model.ue)
     for i in problem.drifting:
         rest[i] = model.xe[i] if problem.plant.discrete else 0
-    set_point = ca.vertcat(model.xe, model.ue, rest)
-    return function([state, last_input, model.xe, model.ue], [first, size, set_point])
+    given = model.parameters.given
+    set_point = ca.vertcat(model.xe, model.ue, rest, given)
+    return function([state, last_input, model.xe, model.ue, given], [first, size, set_point])
 
 
 class Planner:
@@ -119,7 +118,8 @@ class Planner:
         return self  # nothing in it changes
 
     def start(self, state: FloatArray, last_input: FloatArray, target: Point) -> Start:
-        return Start(*self.begin(state, last_input, *target))
+        designed = self.problem.plant.values_of(self.problem.parameters)
+        return Start(*self.begin(state, last_input, *target, designed))
 
     def at_rest(self) -> Plan:
         return Plan(np.zeros(self.count * self.width), np.zeros(self.count * self.height))

@@ -15,16 +15,14 @@ Each method's own weights integrate the cost. An exactly linear model is sampled
 SciPy's `solve_bvp` uses the first method, and its `Radau` a longer member of the second's family.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-import sympy as sp
 
 from ...arrays import FloatArray
 from ...linalg.holding import held_cost, over_time
-from ...numeric.graphs import Graph, plant_function
+from ...numeric.graphs import Graph, run_time_parameters
 from .problem import LinearModel, PredictiveProblem
 
 
@@ -55,16 +53,13 @@ class Prediction:
         self.size = len(problem.state_units)
         #: The unknowns of an interval's inner point.
         self.inner_size = self.size if problem.is_stiff else 0
-        self.set_point = Graph.sym("set_point", 2 * plant.n + plant.m)
-        self.xe, self.ue, self.rest = ca.vertsplit(
-            self.set_point, [0, plant.n, plant.n + plant.m, 2 * plant.n + plant.m]
-        )
+        self.xe = Graph.sym("xe", plant.n)
+        self.ue = Graph.sym("ue", plant.m)
+        self.rest = Graph.sym("rest", plant.n)
+        self.parameters = run_time_parameters(plant.equations, plant.p, problem.parameters)
+        self.set_point = ca.vertcat(self.xe, self.ue, self.rest, self.parameters.given)
         self.data: FloatArray = problem.grid.lengths[None]
-        self._update = self._function(plant.equations.rhs)
-
-    def _function(self, exprs: Sequence[sp.Expr]) -> ca.Function:
-        plant = self.problem.plant
-        return plant_function(plant.equations, exprs, plant.p)
+        self._update = self.parameters.function(plant.equations.rhs)
 
     def absolute(self, x: Graph, u: Graph) -> tuple[Graph, Graph]:
         """Return the plant's state and input for scaled deviations."""
@@ -79,7 +74,7 @@ class Prediction:
 
     def _terminal_signals(self, state: Graph) -> Graph:
         signals, origin, _ = self.problem.terminal
-        values = self._function(signals)
+        values = self.parameters.function(signals)
         deviation: Graph = values(state - origin, self.ue) - values(self.xe - origin, self.ue)
         return deviation
 
@@ -91,7 +86,7 @@ class Prediction:
         problem = self.problem
         signals = x * problem.state_units
         if problem.weighed:
-            values = self._function(problem.weighed)
+            values = self.parameters.function(problem.weighed)
             signals = values(*self.absolute(x, u)) - values(self.xe, self.ue)
         both: Graph = ca.vertcat(signals, u * problem.input_units)
         return both
@@ -124,7 +119,9 @@ class Prediction:
     def limited(self, x: Graph, u: Graph) -> Graph:
         """Return the signals that have state limits."""
         limits = self.problem.state_limits
-        values: Graph = self._function(limits.exprs if limits else ())(*self.absolute(x, u))
+        values: Graph = self.parameters.function(limits.exprs if limits else ())(
+            *self.absolute(x, u)
+        )
         return values
 
 

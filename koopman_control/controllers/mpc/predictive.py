@@ -131,7 +131,7 @@ class Predictive(Feedback):
         problem = planner.problem
         m = self.plant.m
         last_input = w[:m] + self.point.u
-        start = planner.begin.function(bus.x, last_input, bus.target_x, bus.target_u)
+        start = planner.begin.function(bus.x, last_input, bus.target_x, bus.target_u, bus.p)
         found = bus.solve(self._search, w[m:], *start, bus.x)
         ends = np.cumsum([0, *map(len, planner.at_rest()), len(_Counts._fields), 1]).tolist()
         values, multipliers, counts, follows_plan = ca.vertsplit(found, ends)

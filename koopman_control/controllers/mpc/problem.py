@@ -72,6 +72,8 @@ class PredictiveProblem:
     plant: Plant
     point: Point
     drifting: tuple[int, ...]
+    #: The plant's parameters that are given at run time.
+    parameters: Sequence[str]
     #: The observables that Q weighs, or none if it weighs the states.
     weighed: Sequence[sp.Expr]
     weights: Weights

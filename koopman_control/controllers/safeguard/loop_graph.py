@@ -5,7 +5,7 @@ The set point and the gain are parameters, so one graph serves every reference.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ import scipy.optimize
 import sympy as sp
 
 from ...arrays import BoolArray, FloatArray
-from ...numeric.graphs import FastCall, Graph, entries, function, plant_function
+from ...numeric.graphs import FastCall, Graph, entries, function, run_time_parameters
 from ...systems.plant import Plant
 from ...systems.saturation import InputLimits
 from ...systems.weights import Weights
@@ -30,6 +30,8 @@ class RegulationProblem:
     """The true plant, with any integrators as its last states, and the cost of the design."""
 
     plant: Plant
+    #: Its parameters that are given at run time.
+    parameters: Sequence[str]
     #: The observables that Q weighs, or none if it weighs the states.
     weighed: Sequence[sp.Expr]
     weights: Weights
@@ -52,7 +54,7 @@ class Baseline(NamedTuple):
     linear_level: float
 
     def gains(self, problem: RegulationProblem) -> FloatArray:
-        """Return the numbers that follow (xe, ue, the update there) in `LoopGraph.parameters`."""
+        """Return the numbers that end `LoopGraph.parameters`."""
         K = self.K.T[problem.K_pattern.T]
         P = self.P.T[problem.P_pattern.T]
         return np.concatenate([K, P, [self.slow, self.fast, self.linear_level]])
@@ -71,11 +73,12 @@ def _symbols(pattern: BoolArray) -> Graph:
 @dataclass(frozen=True)
 class LoopGraph:
     problem: RegulationProblem
-    plant: ca.Function
-    weighed: ca.Function
-    #: The symbols of a `Baseline`, and the plant's update at its set point.
+    plant: Callable[[Graph, Graph], Graph]
+    weighed: Callable[[Graph, Graph], Graph]
+    #: The symbols of the set point, the plant's parameters, its update there, and a `Baseline`.
     x: Graph
     u: Graph
+    p: Graph
     rest: Graph
     K: Graph
     P: Graph
@@ -85,7 +88,7 @@ class LoopGraph:
 
     @property
     def parameters(self) -> Graph:
-        point = [self.x, self.u, self.rest]
+        point = [self.x, self.u, self.p, self.rest]
         gains = [entries(self.K), entries(self.P)]
         return ca.vertcat(*point, *gains, self.slow, self.fast, self.linear_level)
 
@@ -180,12 +183,14 @@ class LoopGraph:
 
 def loop_graph(problem: RegulationProblem) -> LoopGraph:
     plant = problem.plant
+    parameters = run_time_parameters(plant.equations, plant.p, problem.parameters)
     return LoopGraph(
         problem=problem,
-        plant=plant_function(plant.equations, plant.equations.rhs, plant.p),
-        weighed=plant_function(plant.equations, problem.weighed, plant.p),
+        plant=parameters.function(plant.equations.rhs),
+        weighed=parameters.function(problem.weighed),
         x=Graph.sym("xe", plant.n),
         u=Graph.sym("ue", plant.m),
+        p=parameters.given,
         rest=Graph.sym("rest", plant.n),
         K=_symbols(problem.K_pattern),
         P=_symbols(problem.P_pattern),

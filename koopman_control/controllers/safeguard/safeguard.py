@@ -232,21 +232,25 @@ class Safeguarded(Feedback):
         self.riccati_size = inner.riccati_size
         self._baseline = baseline
         n = inner.plant.n
-        lengths = [n, len(references), n, inner.plant.m, n + baseline.size]
-        x, r, target_x, target_u, rest = (Signal.sym("signal", length) for length in lengths)
+        parameters = kernels.problem.parameters
+        lengths = [n, len(references), n, inner.plant.m, len(parameters), n + baseline.size]
+        signals = [Signal.sym("signal", length) for length in lengths]
+        x, r, target_x, target_u, p, _ = signals
         bus = bus_at(x, inner.point)._replace(
             references={name: r[i] for i, name in enumerate(references)},
+            parameters={name: p[i] for i, name in enumerate(parameters)},
             target_x=target_x,
             target_u=target_u,
         )
-        scheduled = Procedure(stacked(x, r, target_x, target_u, rest), inner.input(bus), bus.solve)
+        scheduled = Procedure(stacked(*signals), inner.input(bus), bus.solve)
         self._solver = _Safeguard(kernels, scheduled, len(references))
 
     def input(self, bus: Bus) -> Signal:
         baseline = self._baseline
         gains = bus.solve(baseline, bus.r) if isinstance(baseline, Solver) else stacked(baseline)
         at_rest = bus.evaluate(self.plant, self.plant.equations.rhs, bus.target_x, bus.target_u)
-        return bus.solve(self._solver, bus.x, bus.r, bus.target_x, bus.target_u, at_rest, gains)
+        packed = stacked(bus.target_x, bus.target_u, bus.p, at_rest, gains)
+        return bus.solve(self._solver, bus.x, bus.r, packed)
 
     def guaranteed_by(self) -> Feedback:
         return linear_gain(self.plant, self.point, self.slope)

@@ -140,7 +140,8 @@ def _baseline_gains(
     closed = A - B @ jacobian.K
     slow, fast = time_constants(closed, len(jacobian.idle_modes), problem.plant.discrete)
     draft = Baseline(jacobian.K, jacobian.P, slow, fast, linear_level=0.0)
-    parameters = np.concatenate([x, u, problem.plant.update(x, u), draft.gains(problem)])
+    designed = problem.plant.values_of(problem.parameters)
+    parameters = np.concatenate([x, u, designed, problem.plant.update(x, u), draft.gains(problem)])
     level = kernels.region.level(jacobian.P, parameters)
     return draft._replace(linear_level=level).gains(problem)
 
@@ -158,7 +159,8 @@ class Assembly:
 
     @cached_property
     def _target(self) -> Target:
-        return Target(self.recipe.set_points(), self.recipe.tracking.point)
+        tracking = self.recipe.tracking
+        return Target(self.recipe.set_points(), tracking.point, tracking.parameters)
 
     @cached_property
     def _integrators(self) -> Integrators | None:
@@ -191,7 +193,7 @@ class Assembly:
         return Regulator(
             tracking.plant,
             feedback,
-            target=self._target if tracking.references else None,
+            target=self._target if tracking.references or tracking.parameters else None,
             integrators=self._integrators,
             measured_outputs=self.measured_outputs,
             limits=self.limits,
@@ -221,6 +223,7 @@ class Assembly:
         is_moving = bool(tracking.references)
         problem = RegulationProblem(
             plant=tracking.extended,
+            parameters=tracking.parameters,
             weighed=weighed,
             weights=self.recipe.weights,
             limits=self.limits,

@@ -52,6 +52,8 @@ class Tracking:
     integral_weights: FloatArray
     #: The signals that get a reference input.
     references: list[str]
+    #: The plant's parameters that the law is given at run time, after the references.
+    parameters: tuple[str, ...] = ()
 
     @cached_property
     def extended(self) -> Plant:

@@ -161,7 +161,8 @@ def pose(
     plant = tracking.extended
     terminal = QuadraticCost(plant.equations.states, np.zeros(plant.n), local.jacobian.P)
     linear = None
-    if lifted and not tracking.plant.drifting:
+    # A lifted model's matrices hold at the parameters of the design only.
+    if lifted and not tracking.plant.drifting and not tracking.parameters:
         with suppress(DesignError, LiftingError):  # the Jacobian's terminal cost always exists
             riccati = recipe.riccati(tracking.point)
             linear = _linear_model(riccati, recipe.weights, state_limits)
@@ -178,6 +179,7 @@ def pose(
         plant=plant,
         point=tracking.extend_point(tracking.point),
         drifting=tracking.plant.drifting,
+        parameters=tracking.parameters,
         weighed=regulation.weighed,
         weights=recipe.weights,
         terminal=terminal,
