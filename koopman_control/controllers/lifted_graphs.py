@@ -7,7 +7,7 @@ from ..algebra.taylor import power_product
 from ..models.numeric_model import NumericModel
 from ..numeric.graphs import plant_function
 from ..numeric.matrix_function import MatrixFunction
-from .procedure import Signal
+from .procedure import Signal, stacked
 
 
 def matrix(function: MatrixFunction, x: Signal, u: Signal | None = None) -> Signal:
@@ -30,6 +30,17 @@ def matrix(function: MatrixFunction, x: Signal, u: Signal | None = None) -> Sign
     )
     pattern = ca.Sparsity.triplet(*function.shape, entry_rows.tolist(), entry_columns.tolist())
     return Signal(pattern, ca.densify(table @ features))
+
+
+def lifted_update(model: NumericModel, z: Signal, u: Signal) -> Signal:
+    """Return A(x) z + B(x, u) u, with x read from z."""
+    plant = model.plant
+    x = z[: model.n]
+    if model.varying[model.n :].any():
+        return matrix(model.A, x, u) @ z + matrix(model.B, x, u) @ u
+    # With nothing lifted this is the plant itself, whose Taylor remainders cost ten times as much.
+    update = plant_function(plant.equations, plant.equations.rhs, plant.p)(x, u)
+    return stacked(update, np.full(model.size - model.n, float(plant.discrete)))
 
 
 def phi(model: NumericModel, x: Signal) -> Signal:

@@ -25,7 +25,7 @@ from ..models.numeric_model import NumericModel, linear_error_note
 from ..systems.arguments import vector
 from ..systems.equilibria.point import Point
 from .block import Block, Bus
-from .lifted_graphs import matrix, phi
+from .lifted_graphs import lifted_update, matrix, phi
 from .procedure import Procedure, Signal, constant, stacked
 
 
@@ -129,7 +129,7 @@ class LiftedObserver(Block):
         if model.plant.discrete:
             z += pulling
         x = z[: model.n]
-        unmeasured = matrix(model.A, x, u) @ z + matrix(model.B, x, u) @ u
+        unmeasured = lifted_update(model, z, u)
         unmeasured += -rest if model.plant.discrete else pulling
         expected = stacked(constant(model.C) @ z + matrix(model.D, x, u) @ u, x)[self.rows]
         update: Signal = unmeasured + constant(self.centred_gain) @ (y - expected)
