@@ -36,7 +36,8 @@ class Bus(NamedTuple):
     target_u: Signal
     #: The input that the law asks for, before its limits.
     u: Signal
-    #: The input that reached the plant. Only an update may depend on it.
+    #: The input that reached the plant. Only an update may depend on it. It is held over a sample,
+    #: so a rate must not compare it with a u that moves with the block's own state.
     applied: Signal
     #: The time between samples, or 0 in continuous time.
     period: float

@@ -78,10 +78,10 @@ class Law(Policy):
         self.parameters = tuple(parameters)
         self.references = tuple(references)
         self.integrated = tuple(integrated)
-        at_rest = SetPoints(plant, references).outputs(*point) if references else []
-        self.nominal_references = np.concatenate([at_rest, plant.values_of(parameters)])
+        designed = plant.values_of(parameters)
+        self.nominal_references = np.concatenate([self._resting(references), designed])
         if integrated:
-            self.integrated_targets = SetPoints(plant, integrated).outputs(*point)
+            self.integrated_targets = self._resting(integrated)
         self.states = tuple(name for block in blocks for name in block.states)
         self.constant_states = tuple(name for block in blocks for name in block.constant_states)
         self.has_derivative = all(block.near_target() is block for block in blocks)
@@ -125,10 +125,17 @@ class Law(Policy):
 
     # The definition.
 
-    def _first_bus(self, y: Signal, r: Signal) -> Bus:
+    def _resting(self, names: Sequence[str]) -> FloatArray:
+        """Return signals at the operating point, with 0 for those that only an estimator knows."""
+        known = [name for name in names if name in self.plant.states + self.plant.outputs]
+        values = SetPoints(self.plant, known).outputs(*self.point) if known else np.zeros(0)
+        by_name = dict(zip(known, values.tolist()))
+        return np.array([by_name.get(name, 0.0) for name in names])
+
+    def _first_bus(self, y: Signal, r: Signal, unknown: Signal) -> Bus:
         measured = _by_name(self.measured, y)
         # Without all the states, x is for an estimator to give.
-        x = stacked(*[measured.get(name, Signal(np.nan)) for name in self.plant.states])
+        x = stacked(*[measured.get(name, unknown) for name in self.plant.states])
         return bus_at(x, self.point)._replace(
             measured=measured,
             references=_by_name(self.references, r),
@@ -149,23 +156,26 @@ class Law(Policy):
         states = [Signal.sym("w", len(block.states)) for block in self.blocks]
         y = Signal.sym("y", len(self.measured))
         r = Signal.sym("r", len(self.references) + len(self.parameters))
-        bus = self._first_bus(y, r)
+        unknown = Signal.sym("unknown")
+        bus = self._first_bus(y, r, unknown)
         updates = []
         for block, w in zip(self.blocks, states):
             bus, update = block.connect(w, bus)
             _require_lengths(block, update, bus, self.plant.m)
             updates.append(update)
         bus = self._limited(bus)
+        _require_computable(bus, updates, unknown)
 
         is_rate = [bool(block.states) and not block.discrete for block in self.blocks]
         if bus.period and any(is_rate):
             moving = list(compress(states, is_rate))
             others = [w for w, moves in zip(states, is_rate) if not moves]
-            held = stacked(*others, y, r, bus.applied, *[call.results for call in bus.solve])
             rates = stacked(*compress(updates, is_rate))
-            at_rest = np.zeros(held.shape[0])
-            first = sum(w.shape[0] for w in (*others, y, r))
-            at_rest[first : first + self.plant.m] = self.point.u
+            solved = [call.results for call in bus.solve if ca.depends_on(rates, call.results)]
+            held = stacked(*others, y, r, bus.applied, *solved)
+            resting = [self._resting(self.measured), self.nominal_references, self.point.u]
+            find_held = Procedure(stacked(*states, y, r, bus.applied), held, bus.solve)
+            at_rest = find_held(np.concatenate([np.zeros(len(self.states)), *resting]))
             after = over_sample(stacked(*moving), rates, held, at_rest, bus.period)
             ends = np.cumsum([0, *[w.shape[0] for w in moving]]).tolist()
             for i, moved in zip(np.flatnonzero(is_rate), ca.vertsplit(after, ends)):
@@ -283,7 +293,20 @@ class Law(Policy):
         return counts
 
 
+def _require_computable(bus: Bus, updates: Sequence[Signal], unknown: Signal) -> None:
+    if ca.depends_on(bus.u, bus.applied):
+        raise ValueError("the law's u depends on bus.applied, which only an update may read.")
+    read = stacked(bus.u, *updates, *[call.arguments for call in bus.solve])
+    if ca.depends_on(read, unknown):
+        raise ValueError(
+            f"a block reads a state in bus.x, but the law measures only {list(bus.measured)}. "
+            "Read bus.measured, or put an estimator before that block."
+        )
+
+
 def _require_lengths(block: Block, update: Signal, bus: Bus, inputs: int) -> None:
+    if not isinstance(update, Signal):
+        raise ValueError(f"{type(block).__name__} must return its update as one column of symbols.")
     if update.numel() != len(block.states) or bus.u.shape != (inputs, 1):
         raise ValueError(
             f"{type(block).__name__} gave an update of shape {update.shape} and a u of shape "

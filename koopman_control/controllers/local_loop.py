@@ -189,6 +189,6 @@ def require_stable_when_sampled(law: Law, period: float) -> None:
     if grows_when_sampled(law.near_target(), law.point, law.nominal_references, period):
         raise DesignError(
             f"with a sample every {period:g}, the loop is not stable at the operating point. Give "
-            "a shorter sample_time, or design a slower law. An estimator gets slower with a "
+            "a shorter sample_time, or design a slower law. Any estimator in it gets slower with a "
             "larger RN."
         )

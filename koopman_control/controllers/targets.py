@@ -56,6 +56,8 @@ class Target(Block, Solver):
         self._found: dict[bytes, FloatArray] = {}
 
     def connect(self, w: Signal, bus: Bus) -> tuple[Bus, Signal]:
+        if tuple(bus.references) != tuple(self.references):
+            raise ValueError(f"give the law references={list(self.references)}, as its Target has.")
         results = bus.solve(self, bus.r, bus.p)
         ends = np.cumsum([0, len(self._nominal), *map(len, self.point)]).tolist()
         reached, x, u = ca.vertsplit(results, ends)

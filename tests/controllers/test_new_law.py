@@ -9,10 +9,11 @@ import scipy.optimize
 import koopman_control as kc
 from koopman_control.controllers.block import NO_STATE, Block
 from koopman_control.controllers.controller import Design
-from koopman_control.controllers.law import Law
+from koopman_control.controllers.law import Law, clipped
 from koopman_control.controllers.procedure import Solver
 from koopman_control.systems.equilibria.operating_point import read_point
 from koopman_control.systems.polysys import as_plant
+from koopman_control.systems.saturation import InputLimits
 from tests.export.laws import build, needs_compiler
 from tests.support import system
 
@@ -22,7 +23,9 @@ def controller(source, blocks, dt):
     point = read_point(None, plant)
     law = Law(plant, point, blocks, dt=dt)
     K = np.ones((1, 1))
-    return kc.Controller(Design(plant, law, point, K, plant.equations.states, "New", [], False))
+    return kc.Controller(
+        Design(plant, law, point, K, plant.equations.states, "New", [], constant=False)
+    )
 
 
 class Delayed(Block):
@@ -135,3 +138,42 @@ def test_an_error_of_ours_is_not_taken_for_a_failure_of_the_law(monkeypatch):
     for starts in ([1], [1] * 6):
         with pytest.raises(ZeroDivisionError):
             kc.compare(system("-x1 + u"), None, [0, 1], starts)
+
+
+class BackCalculation(Block):
+    """A PI law whose integrator unwinds quickly at its limits."""
+
+    states = ("integral",)
+
+    def __init__(self, limits):
+        self.limits = limits
+
+    def connect(self, w, bus):
+        error = bus.target_x - bus.x
+        u = error + w + bus.target_u
+        return bus._replace(u=u), error + 200 * (clipped(self.limits, u) - u)
+
+
+@pytest.mark.parametrize("level", [0.0, 10.0])
+def test_the_sampled_form_does_not_depend_on_the_origin(level):
+    plant = as_plant(system("u - x1"))
+    point = read_point(([level], [level]), plant)
+    limits = InputLimits(np.array([level - 5]), np.array([level + 5]))
+    law = Law(plant, point, [BackCalculation(limits)], limits=limits, dt=0.1)
+    _, integral = law.step(0.0, np.zeros(1), np.array([level - 1]), np.zeros(0))
+    assert integral.item() == pytest.approx(0.1, rel=1e-10)
+
+
+class Acausal(Block):
+    def connect(self, w, bus):
+        return bus._replace(u=bus.applied), NO_STATE
+
+
+@pytest.mark.parametrize(
+    ("block", "options", "message"),
+    [(Acausal(), {}, "only an update may read"), (Lag(), {"measured": []}, "measures only")],
+)
+def test_a_block_that_reads_what_is_not_known_is_refused(block, options, message):
+    plant = as_plant(system("u"))
+    with pytest.raises(ValueError, match=message):
+        Law(plant, read_point(None, plant), [block], dt=0, **options)

@@ -119,10 +119,8 @@ class Prediction:
     def limited(self, x: Graph, u: Graph) -> Graph:
         """Return the signals that have state limits."""
         limits = self.problem.state_limits
-        values: Graph = self.parameters.function(limits.exprs if limits else ())(
-            *self.absolute(x, u)
-        )
-        return values
+        signals = self.parameters.function(limits.exprs if limits else ())
+        return signals(*self.absolute(x, u))
 
 
 class LinearPrediction(Prediction):
