@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, Time
+from ..linalg.tolerances import CANCELLATION
 from ..numeric.differences import Derivative
 from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints
@@ -29,7 +30,8 @@ def clipped(limits: InputLimits | None, u: Signal) -> Signal:
     """Return u within the limits. A NaN stays, where fmin and fmax alone would hide it."""
     if limits is None:
         return u
-    within: Signal = ca.if_else(u == u, ca.fmin(ca.fmax(u, limits.lower), limits.upper), np.nan)
+    below_upper = ca.if_else(u > limits.upper, limits.upper, u)
+    within: Signal = ca.if_else(u < limits.lower, limits.lower, below_upper)
     return within
 
 
@@ -147,8 +149,9 @@ class Law(Policy):
     def _limited(self, bus: Bus) -> Bus:
         if self.limits is None:
             return bus
-        is_inside = ca.logic_and(self.limits.lower < bus.u, bus.u < self.limits.upper)
-        smooth = bus.smooth * ca.mmin(ca.densify(is_inside))
+        from_limits = ca.fmin(*[ca.fabs(bus.u - side) for side in self.limits])
+        is_clear = from_limits > CANCELLATION * ca.fabs(bus.u)
+        smooth = bus.smooth * ca.mmin(ca.densify(is_clear))
         return bus._replace(u=clipped(self.limits, bus.u), smooth=smooth)
 
     @cached_property
@@ -263,8 +266,8 @@ class Law(Policy):
         slopes, smooth = self._for_derivative.derivative(arguments)
         is_clear_of_kinks = self._for_derivative(arguments)[-1]
         slopes = np.delete(slopes[:-1], len(w) + len(y) + np.arange(len(r)), axis=1)
-        if is_clear_of_kinks and np.isfinite(slopes).all():
-            return Derivative(slopes, smooth)
+        if np.isfinite(slopes).all():
+            return Derivative(slopes, smooth and bool(is_clear_of_kinks))
         return super().derivative(t, w, y, r, u)
 
     @cached_property

@@ -39,6 +39,12 @@ def stacked(*signals: Signal | FloatArray) -> Signal:
 
 def kernel(inputs: Sequence[Signal], outputs: Sequence[Signal]) -> ca.Function:
     """Return a function with dense outputs, which C reads column by column."""
+    results = stacked(*map(ca.vec, outputs))
+    # A graph may hold symbols that its results do not depend on, as in a product with zeros.
+    others = [each for each in ca.symvar(results) if not ca.depends_on(stacked(*inputs), each)]
+    idle = [each for each in others if not ca.depends_on(results, each)]
+    if idle:
+        outputs = ca.substitute(list(outputs), idle, [Signal.zeros(*each.shape) for each in idle])
     function = ca.Function("kernel", list(inputs), [ca.densify(value) for value in outputs])
     has_loops = not all(inner.is_a("SXFunction") for inner in function.find_functions())
     if has_loops or function.sz_w() > _MOST_EXPANDED:
