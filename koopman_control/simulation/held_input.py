@@ -19,7 +19,7 @@ from ..arrays import FloatArray, IntArray
 from ..linalg.tolerances import TINY
 from ..numeric.graphs import FastCall, Graph, function, plant_function
 from .integrators import dormand_prince as dop853
-from .integrators.accuracy import RunawayWatch, Span, Tolerances
+from .integrators.accuracy import Span, Tolerances
 from .scenario import Scenario
 
 # The error of each step. A kink in the plant misleads the estimate, and a run may take a million
@@ -106,7 +106,6 @@ class HeldInputRun:
         origin: FloatArray,
         tolerances: Tolerances,
         bounds: FloatArray,
-        watch: RunawayWatch,
         path: FloatArray,
     ) -> None:
         self._step = FastCall(step)
@@ -114,7 +113,6 @@ class HeldInputRun:
         self._origin = origin
         self._atol = tolerances.absolute(_RTOL)
         self._bounds = np.append(bounds, np.inf)
-        self._watch = watch
         self._path = path
         self._grid: list[float] = scenario.grid.tolist()
         self._size = math.inf
@@ -124,7 +122,6 @@ class HeldInputRun:
         # After each failure in a row, twice as many stretches pass before the next try.
         self._pause = 0
         self._next_pause = 1
-        self.ran_away = False
 
     def _signals(self, span: Span) -> FloatArray:
         """Return the disturbance and the target at each stage of a step, stage after stage."""
@@ -152,7 +149,7 @@ class HeldInputRun:
             self._steady_for = plateau
         t, end = span
         taken = []
-        for tries in range(1, _MOST_TRIES):
+        for _ in range(1, _MOST_TRIES):
             is_last = t + dop853.STRETCH * self._size >= end
             step_end = end if is_last else t + self._size
             h = step_end - t
@@ -171,7 +168,6 @@ class HeldInputRun:
                 self._next_pause = 1
                 if taken:
                     self._keep(taken)
-                self.ran_away = self._watch.runs_away(end, new.item(-1), len(_NODES) * tries)
                 return new
             t, state, self._size = step_end, new, proposed
         self._size = math.inf

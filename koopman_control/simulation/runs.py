@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, ObjectArray, Time
 from ..controllers import fallbacks
-from .integrators.accuracy import RUNNING_AWAY, RunawayWatch, RunFailure, Tolerances
+from .integrators.accuracy import RunFailure, Tolerances
 from .integrators.ensemble import Ensemble
 from .integrators.single import SingleRun, Stop
 from .loop import LoopEquations, Stretch
@@ -24,6 +24,8 @@ from .scales import Scales
 # estimate, so it needs the tighter one.
 _SMOOTH_RTOL = 1e-7
 _KINKED_RTOL = 5e-10
+# A run that has grown this much is likely to diverge, and is followed roughly to see if it does.
+_FAR = 1e3
 
 
 _LAW_NOT_FINITE = "diverged: the law's state is not finite"
@@ -53,7 +55,6 @@ class _OnePlant:
         loop: LoopEquations,
         tolerances: Tolerances,
         bounds: FloatArray,
-        watch: RunawayWatch,
         path: FloatArray,
     ) -> None:
         scenario = loop.scenario
@@ -67,14 +68,13 @@ class _OnePlant:
             len(loop.edges),
             costly=loop.has_costly_rate,
             smooth=loop.policy.smooth,
-            watch=watch,
         )
         self._held_run = None
         if loop.held_step is not None:
             from .held_input import HeldInputRun  # it imports CasADi
 
             self._held_run = HeldInputRun(
-                loop.held_step, scenario, loop.origin, tolerances, bounds, watch, path
+                loop.held_step, scenario, loop.origin, tolerances, bounds, path
             )
         self.stop: Stop | None = None
 
@@ -86,8 +86,6 @@ class _OnePlant:
             span = stretch.start, stretch.end
             has_times = stretch.inner < stretch.stop
             new = self._held_run.advance(span, state, held, stretch.plateau, has_times)
-            if self._held_run.ran_away:
-                self.stop = Stop(RUNNING_AWAY, stretch.end)
             if new is not None:
                 return new
         return self._integrate(stretch, state, held)
@@ -136,8 +134,6 @@ class RunGroup:
         self._grid = loop.scenario.grid
         self._tolerances = tolerances
         self._bounds = bounds
-        end = float(self._grid[-1])
-        self._watches = [RunawayWatch(end, loop.scenario.divergence) for _ in range(count)]
         self._noise = loop.noise(numbers)
         self._held = np.zeros((loop.held_size, count))
         # With one instant, what is held never changes and is stored once.
@@ -232,21 +228,21 @@ class RunGroup:
             return
         self.handed_over |= solver.given_up
         for run in runs[~np.isnan(solver.diverged_at[runs])].tolist():
-            reason = RUNNING_AWAY if solver.ran_away[run] else "diverged"
-            self._stop(run, reason, solver.diverged_at[run])
+            self._stop(run, "diverged", solver.diverged_at[run])
 
     def run_together(self) -> None:
         """Run all starts at once. Those that turn out stiff are handed over."""
         loop = self._loop
         smooth = loop.period or (loop.policy.smooth and loop.scenario.limits is None)
         rtol = _SMOOTH_RTOL if smooth else _KINKED_RTOL
-        solver = Ensemble(self.state, self._tolerances, self._bounds, rtol, self._watches)
+        far = _FAR * self._bounds / loop.scenario.divergence
+        solver = Ensemble(self.state, self._tolerances, self._bounds, rtol, far)
         advance = self._step_map if loop.plant.discrete else partial(self._integrate, solver)
         instants = iter(loop.instants)
         for stretch in loop.stretches():
             runs = self._alive()
             if not len(runs):
-                return
+                break
             if stretch.is_instant:
                 self._sample(runs, next(instants))
                 runs = self._alive()  # the law may have failed
@@ -254,13 +250,14 @@ class RunGroup:
             self.path[:, :, stretch.first : stretch.inner] = self.state[:-1, :, None]
             if len(runs) and stretch.end < math.inf:
                 advance(runs, stretch)
+        self.handed_over |= solver.is_rough & np.isinf(self.stopped)
 
     def run_alone(self) -> None:
         """Run the group's one start, on vectors, which is several times quicker than on columns."""
         loop = self._loop
         path = self.path[:, 0]
         holds = self._holds[:, 0]
-        plant = _OnePlant(loop, self._tolerances.of(0), self._bounds[:, 0], self._watches[0], path)
+        plant = _OnePlant(loop, self._tolerances.of(0), self._bounds[:, 0], path)
         instants = zip(loop.instants.data, loop.references(loop.instants).T.copy(), self._noise)
         state = self.state[:, 0]
         memory = self.memory[:, 0]

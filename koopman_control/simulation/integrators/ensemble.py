@@ -4,19 +4,22 @@ A step is accepted if its error is within the tolerance. Either way, the next on
 h SAFETY error^(-1/8). A run's steps do not depend on the other runs, so one that diverges, or
 turns out stiff, leaves the others alone.
 
+A run that grows and also spins ever faster would spend nearly all of a study's time on its way to
+its bound. So once it is far out, it is solved roughly. If it then does not diverge, it must be
+repeated. Nothing is forecast, so no run that recovers is given up.
+
 SciPy has no such solver. In one `solve_ivp` on the stacked states the runs would share a step, so
 each would pay for the kinks of all, and one that diverges would end all.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import BoolArray, FloatArray, IntArray
 from ...linalg.tolerances import TINY
-from .accuracy import RunawayWatch, Span, Tolerances
-from .dormand_prince import END_STAGE, STRETCH, Rate, Step, record, size_factors, take_step
+from .accuracy import Span, Tolerances
+from .dormand_prince import STRETCH, Rate, Step, record, size_factors, take_step
 
 # The first step moves the fastest state by this share of its size. Later steps correct the guess.
 _FIRST_MOVE = 0.1
@@ -40,8 +43,11 @@ _PROGRESS_WINDOW = 100
 _LEAST_PROGRESS = 1e-3
 # This bounds the work on one span, whatever the other limits miss.
 _MAX_STEPS = 20_000
-# A run shows its cost to its watch once in this many steps, which is rare enough to take no time.
-_STEPS_PER_NOTE = 16
+
+# The tolerance of a run that is far out. It still resolves every turn of a spin.
+_ROUGH_RTOL = 1e-4
+# Before this many steps a run is cheap, and not worth the risk of having to repeat it.
+_STEPS_BEFORE_ROUGH = 200
 
 
 @dataclass
@@ -67,16 +73,17 @@ class _Active:
         self.state = np.where(accepted, step.new, self.state)
         self.slope = np.where(accepted, step.end_slope, self.slope)
 
-    def too_slow(self, span: Span, steps: int) -> BoolArray:
+    def too_slow(self, span: Span, steps: int, is_rough: BoolArray) -> BoolArray:
         """Return the runs to give up after this many steps: stiff, stalled or crawling."""
         start, end = span
         far_to_go = end - self.t > _STIFF_STEPS_LEFT * self.step_size
         slow = (self.stiff_steps > _STIFF_EVIDENCE) & far_to_go
-        resolved = self.step_size > _LEAST_STEP_SHARE * max(abs(start), abs(end))
-        slow |= ~resolved  # which includes a size of NaN
         if steps % _PROGRESS_WINDOW == 0:
             slow |= self.t - self.checkpoint < _LEAST_PROGRESS * (end - start)
             self.checkpoint = self.t
+        slow &= ~is_rough  # another solver would be slower still
+        resolved = self.step_size > _LEAST_STEP_SHARE * max(abs(start), abs(end))
+        slow |= ~resolved  # which includes a size of NaN
         return slow
 
 
@@ -84,7 +91,7 @@ class Ensemble:
     """Advances the columns of `state` in place, span after span. Its last row is the cost.
 
     `bounds` has the size at which each of the other rows counts as diverged, for each run.
-    `watches`, if given, has one for each run too.
+    `far`, if given, has the sizes beyond which a long run is solved roughly.
     """
 
     def __init__(
@@ -93,22 +100,22 @@ class Ensemble:
         tolerances: Tolerances,
         bounds: FloatArray,
         rtol: float,
-        watches: Sequence[RunawayWatch] = (),
+        far: FloatArray | None = None,
     ) -> None:
         count = state.shape[1]
         self._state = state
         self._tolerances = tolerances
         self._bounds = bounds
         self._rtol = rtol
-        self._watches = watches
-        self._unnoted_steps = np.zeros(count, dtype=np.intp)
+        self._far = bounds if far is None else far
         # The size with which each run starts its next span; NaN before the first.
         self._step_sizes = np.full(count, np.nan)
         # The steps that each run has tried, apart from those that the end of a span cut short.
         self._full_steps = np.zeros(count, dtype=np.intp)
-        #: The time at which each run passed its bound or was seen to run away, or NaN.
+        #: The time at which each run passed its bound, or NaN.
         self.diverged_at: FloatArray = np.full(count, np.nan)
-        self.ran_away: BoolArray = np.zeros(count, dtype=bool)
+        #: The runs whose results are good only for telling whether they diverge.
+        self.is_rough: BoolArray = np.zeros(count, dtype=bool)
         #: The runs that need another solver, being stiff or worse.
         self.given_up: BoolArray = np.zeros(count, dtype=bool)
 
@@ -119,11 +126,9 @@ class Ensemble:
         active = self._begin(rate, span, runs)
         for steps in range(1, _MAX_STEPS):
             arrived = self._step(rate, active, span[1], times, path)
-            slow = active.too_slow(span, steps)
+            slow = active.too_slow(span, steps, self._rough(active))
             bounds = self._bounds.take(active.runs, axis=1)
             diverged = (np.abs(active.state[:-1]) > bounds).any(axis=0)
-            if self._watches:
-                diverged |= self._running_away(active)
             done = arrived | diverged | slow
             if not done.any():
                 continue
@@ -136,16 +141,13 @@ class Ensemble:
             active = active.only(~done)
         self.given_up[active.runs] = True
 
-    def _running_away(self, active: _Active) -> BoolArray:
-        self._unnoted_steps[active.runs] += 1
-        due = self._unnoted_steps[active.runs] == _STEPS_PER_NOTE
-        if due.any():
-            runs = active.runs[due]
-            self._unnoted_steps[runs] = 0
-            work = END_STAGE * _STEPS_PER_NOTE
-            notes = zip(runs.tolist(), active.t[due].tolist(), active.state[-1, due].tolist())
-            self.ran_away[runs] = [self._watches[i].runs_away(t, J, work) for i, t, J in notes]
-        return self.ran_away[active.runs]
+    def _rough(self, active: _Active) -> BoolArray:
+        """Note the long runs that are far out, and return which of the active ones ever were."""
+        is_long = self._full_steps[active.runs] > _STEPS_BEFORE_ROUGH
+        if is_long.any():
+            is_far = (np.abs(active.state[:-1]) > self._far.take(active.runs, axis=1)).any(axis=0)
+            self.is_rough[active.runs[is_long & is_far]] = True
+        return self.is_rough[active.runs]
 
     def _begin(self, rate: Rate, span: Span, runs: IntArray) -> _Active:
         start, end = span
@@ -189,6 +191,7 @@ class Ensemble:
         step_number = 1 + self._full_steps[step.runs]
         tightening = np.minimum(1, (_STEPS_AT_FULL_TOLERANCE / step_number) ** 2)
         rtol = np.maximum(self._rtol * tightening, _LEAST_RTOL)
+        rtol[self.is_rough[step.runs]] = _ROUGH_RTOL
         atol = self._tolerances.of(step.runs).absolute(rtol)
         allowed: FloatArray = atol + rtol * np.maximum(np.abs(step.old), np.abs(step.new))
         return allowed

@@ -26,7 +26,7 @@ from scipy.integrate import Radau
 
 from ...arrays import FloatArray
 from ...numeric.lsoda import Status, lsoda_with_status
-from .accuracy import RUNNING_AWAY, WORK_PER_NOTE, RunawayWatch, RunFailure, Span, Tolerances
+from .accuracy import RunFailure, Span, Tolerances
 
 #: The rate of one run, from its time and state.
 Rate = Callable[[float, FloatArray], FloatArray]
@@ -107,11 +107,9 @@ class RunMonitor:
         spans: int,
         *,
         costly: bool = False,
-        watch: RunawayWatch | None = None,
     ) -> None:
         self._bounds: list[float] = bounds.tolist()
         self._early_stall = _EarlyStall(len(bounds), horizon) if costly else None
-        self._watch = watch
         self._span_start = 0.0
         self._least_progress = _LEAST_PROGRESS * horizon
         self._checkpoint = -math.inf
@@ -160,9 +158,6 @@ class RunMonitor:
             return self._halt("diverged", t, state)
         if not math.isfinite(sum(slope.tolist())):
             return self._halt("diverged: the law or the plant is not finite", t, state)
-        is_due = self.evaluations % WORK_PER_NOTE == 0
-        if is_due and self._watch and self._watch.runs_away(t, state[-1], WORK_PER_NOTE):
-            return self._halt(RUNNING_AWAY, t, state)
         return slope
 
     def _seek_pause(self, t: float, state: FloatArray) -> None:
@@ -220,9 +215,8 @@ class SingleRun:
         *,
         costly: bool = False,
         smooth: bool = False,
-        watch: RunawayWatch | None = None,
     ) -> None:
-        self._monitor = RunMonitor(bounds, horizon, spans, costly=costly, watch=watch)
+        self._monitor = RunMonitor(bounds, horizon, spans, costly=costly)
         self._rtol = _COSTLY_RTOL if costly and not smooth else _RTOL
         self._long_run_rtol = self._rtol / _LONG_RUN_TIGHTENING
         both = (self._rtol, self._long_run_rtol)
