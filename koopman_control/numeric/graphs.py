@@ -18,7 +18,7 @@ from ..algebra.functions import (
     DEFINITIONS,
     real_value,
 )
-from ..arrays import FloatArray
+from ..arrays import FloatArray, IntArray
 from .equations import Equations
 
 Graph = ca.SX
@@ -249,7 +249,20 @@ class ColumnCall:
         known = {ca.OP_INPUT, ca.OP_CONST, ca.OP_OUTPUT, *_ON_ARRAYS}
         return program if all(step.operation in known for step in program) else None
 
+    @cached_property
+    def _picked(self) -> IntArray | None:
+        """The entries of the point that make up the result, if the function computes nothing."""
+        if self.function.n_in() > 1 or self.function.n_instructions() > 2 * self._rows:
+            return None
+        program = self._program
+        if not program or any(s.operation not in (ca.OP_INPUT, ca.OP_OUTPUT) for s in program):
+            return None
+        (entries,) = self._one(np.arange(self.function.nnz_in(0), dtype=float))
+        return entries.astype(np.intp)
+
     def __call__(self, points: FloatArray, *shared: FloatArray) -> FloatArray:
+        if self._picked is not None:
+            return points[self._picked]
         if points.ndim == 1:
             return self._one(points, *shared)[0]
         count = points.shape[1]
