@@ -181,7 +181,7 @@ class Integrators(Block):
         smooth = bus.smooth
         if self.anti_windup is not None:
             for room, _ in self.anti_windup.blocking(rate, bus.applied):
-                smooth = smooth * (room >= 1)
+                smooth = ca.logic_and(smooth, room >= 1)
             rate = self.anti_windup(rate, bus.applied, bus.period)
         if self._state_limits is not None:
             rate = self._unwinding(rate, w, bus, self._state_limits)

@@ -151,7 +151,7 @@ class Law(Policy):
             return bus
         from_limits = ca.fmin(*[ca.fabs(bus.u - side) for side in self.limits])
         is_clear = from_limits > CANCELLATION * ca.fabs(bus.u)
-        smooth = bus.smooth * ca.mmin(ca.densify(is_clear))
+        smooth = ca.logic_and(bus.smooth, ca.mmin(ca.densify(is_clear)))
         return bus._replace(u=clipped(self.limits, bus.u), smooth=smooth)
 
     @cached_property

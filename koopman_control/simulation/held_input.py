@@ -169,7 +169,9 @@ class HeldInputRun:
                 if taken:
                     self._keep(taken)
                 return new
-            t, state, self._size = step_end, new, proposed
+            t = step_end
+            state = new
+            self._size = proposed
         self._size = math.inf
         self._pause = self._next_pause
         self._next_pause *= 2

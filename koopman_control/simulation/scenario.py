@@ -149,7 +149,8 @@ class Scenario:
         moves = np.zeros(len(lows), dtype=bool)
         jumps = np.zeros(len(lows), dtype=bool)
         for signal in signals:
-            first, last = np.asarray(signal(lows)), np.asarray(signal(highs))
+            first = np.asarray(signal(lows))
+            last = np.asarray(signal(highs))
             moves |= first != last
             jumps[1:] |= first[1:] != last[:-1]
         return np.where(moves, -1, np.cumsum(moves | jumps))

@@ -15,10 +15,9 @@ from ..arrays import BoolArray, FloatArray
 from ..errors import DesignError
 from ..linalg.graph import blocks, reached
 from ..linalg.spectra import is_stable, spectrum
+from ..linalg.tolerances import LAST_DIGITS
 from .arguments import real_array
 
-# What a product such as T'QT leaves of a zero, beside the largest weight: a few rounding errors.
-_ROUNDING = 1e-15
 # What is left when terms cancel, beside their size: some tens of rounding errors.
 _CANCELLED = 1e-14
 # A weight this small moves a pole by about its root, 1e-10, of the plant's rate.
@@ -106,7 +105,7 @@ def _without_noise(matrix: FloatArray) -> FloatArray:
     bound = np.outer(root, root)  # no entry of a semidefinite matrix is larger
     size = np.abs(matrix)
     impossible = size > (1 + _SEMIDEFINITE_SLACK) * bound
-    tiny = size <= _ROUNDING * diagonal.max(initial=0)
+    tiny = size <= LAST_DIGITS * diagonal.max(initial=0)
     uncorrelated = size <= _CANCELLED * bound
     return np.where((impossible & tiny) | uncorrelated, 0.0, matrix)
 

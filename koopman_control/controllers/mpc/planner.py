@@ -41,7 +41,7 @@ _FEW_STEPS = 4
 _GAIN_SHARES = (1.0, 0.0)
 
 # Deviations below this share of the set point are near its rounding, and count as this large.
-_ROUNDING = 1e-7
+_LEAST_DEVIATION = 1e-7
 _LEAST_SIZE = 1e-100
 # The step of a central difference, in the units of the plan or beside the state itself.
 _NEAR = 1e-7
@@ -82,7 +82,7 @@ def _start(model: Prediction, slacks: int) -> ca.Function:
     resting = ca.vertcat(
         model.xe / problem.state_units[: problem.plant.n], model.ue / problem.input_units
     )
-    size = ca.norm_2(ca.vertcat(matters * x, u, _ROUNDING * resting, _LEAST_SIZE))
+    size = ca.norm_2(ca.vertcat(matters * x, u, _LEAST_DEVIATION * resting, _LEAST_SIZE))
     first = ca.vertcat(u, Graph.zeros(slacks + model.inner_size), x)
     # With the plant's update at the target taken off, a prediction rests there exactly.
     rest = model.parameters.function(problem.plant.equations.rhs)(model.xe, model.ue)

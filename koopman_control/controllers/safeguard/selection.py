@@ -37,7 +37,7 @@ _KEPT_GAIN = 0.3
 # a poor scheduled input behind altogether, yet has no steep switch that would make a run chatter.
 _RETREAT = 1.5
 # H is computed to about this share of the running cost.
-_ROUNDING = 100 * EPSILON
+_ERROR_OF_H = 100 * EPSILON
 
 Excess = Callable[[Graph], Graph]
 
@@ -148,5 +148,5 @@ def selection(loop: LoopGraph) -> ca.Function:
     chosen = _towards(v0, _towards(improved, candidate, kept), weights[1])
     # Between inputs that qualify, all do only if H is convex.
     exact = excess_by(loop.update, 0)
-    chosen = _towards(v0, chosen, _furthest(exact, v0, chosen, _ROUNDING * running))
+    chosen = _towards(v0, chosen, _furthest(exact, v0, chosen, _ERROR_OF_H * running))
     return function([d, g, scheduled, weights, loop.parameters], [chosen])

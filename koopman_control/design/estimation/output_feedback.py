@@ -81,7 +81,8 @@ def _joined(design: Design, observer: LiftedObserver) -> tuple[Policy, list[str]
 
 def _stability_note(law: Regulator, observer: LiftedObserver) -> str:
     """The separation principle needs a law that is stable alone, and one plant for both parts."""
-    controlled, observed = law.plant, observer.model.plant
+    controlled = law.plant
+    observed = observer.model.plant
     if controlled.equations.at(controlled.p).rhs != observed.equations.at(observed.p).rhs:
         return (
             "The law and the estimator are for different equations, so not even local stability "

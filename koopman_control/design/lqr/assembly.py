@@ -25,7 +25,7 @@ from ...controllers.safeguard.loop_graph import Baseline, RegulationProblem
 from ...controllers.safeguard.safeguard import Kernels, Safeguarded, build_kernels
 from ...controllers.targets import Target
 from ...errors import DesignError
-from ...linalg.tolerances import TINY
+from ...linalg.tolerances import CANCELLATION, TINY
 from ...systems.equilibria.point import Point
 from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimits
@@ -45,8 +45,6 @@ _GAIN_CHANGE = 0.014
 # A state's cost counts as at least this share of the largest. It only keeps the unit of a state
 # that costs nothing finite.
 _LEAST_COST = 1e-30
-# A change of the gain below this share is rounding, and says nothing of how far the root is.
-_ROUNDING = 1e-12
 # The spacing is sought between 2^-40 and 2^40, which covers units from pico to tera.
 _WIDEST_EXPONENT = 40.0
 # The accuracy of the spacing's exponent. The law's error is that of the spacing times that of the
@@ -106,7 +104,8 @@ def choose_lattice(
             change = _gain_change(solution, gain_at(nominal + 2.0**exponent * direction))
         except DesignError:
             change = 1.0  # with no design, the whole gain is lost
-        return math.log2(max(change, _ROUNDING) / _GAIN_CHANGE)
+        # A change that is only rounding says nothing of how far the root is.
+        return math.log2(max(change, CANCELLATION) / _GAIN_CHANGE)
 
     spacing = []
     for axis in np.eye(len(nominal)):
