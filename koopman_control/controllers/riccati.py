@@ -3,6 +3,7 @@
 K(x) is the LQR gain of the model frozen at x. Near a state at which that cannot be stabilised, the
 law hands over continuously to the Jacobian gain. One kernel freezes the equation for Python and for
 C. Python solves it by `linalg.riccati.doubling`, and `riccati.c` takes the same steps.
+Where only B varies, Python first tries the quicker `gain_iteration`, which finds the same solution.
 
 Source, for such laws on the plant's own states: L. Saluzzi, "The State-Dependent Riccati Equation
 in Nonlinear Optimal Control: Analysis, Error Estimation and Numerical Approximation",
@@ -16,7 +17,7 @@ import numpy as np
 
 from ..algebra.printing import numbers
 from ..arrays import FloatArray
-from ..linalg.riccati import doubling, equation
+from ..linalg.riccati import doubling, equation, gain_iteration
 from ..linalg.tolerances import TINY
 from ..numeric.differences import Derivative
 from ..numeric.graphs import ColumnCall
@@ -101,6 +102,11 @@ class RiccatiSolver(Solver):
         self._point = point
         self._slope = slope
         self._reporter = Reporter()
+        self._iteration = None
+        if not ca.depends_on(ca.vertcat(frozen.A, frozen.Q), x):
+            A, B, Q, *_ = (stack[0] for stack in self._stacks(point.x[:, None]))
+            at_rest = equation.RiccatiEquation(A, B, Q, R, discrete)
+            self._iteration = gain_iteration.tabulate_if_suited(at_rest, base)
 
     def _stacks(self, x: FloatArray) -> list[FloatArray]:
         """Return each part of `Frozen` as a stack, with a matrix for each column of x."""
@@ -121,11 +127,22 @@ class RiccatiSolver(Solver):
         share: FloatArray = np.interp(decades, _HANDOVER_DECADES, (1.0, 0.0))
         return share
 
+    def _solutions(self, equations: equation.RiccatiEquation) -> FloatArray:
+        if self._iteration is None:
+            return doubling.solve(equations, self._base, self._shift)
+        A, B, Q, R, discrete = equations
+        P = self._iteration.solve(B[:, :, 0] / np.sqrt(R))
+        missed = np.isnan(P[:, 0, 0])
+        if missed.any():
+            rest = equation.RiccatiEquation(A[missed], B[missed], Q[missed], R, discrete)
+            P[missed] = doubling.solve(rest, self._base, self._shift)
+        return P
+
     def _at_columns(self, x: FloatArray) -> FloatArray:
         with np.errstate(all="ignore"):
             A, B, Q, w, T, rest, linear = self._stacks(x)
             equations = equation.RiccatiEquation(A, B, Q, self._R, self._discrete)
-            P = doubling.solve(equations, self._base, self._shift)
+            P = self._solutions(equations)
             scheduled: FloatArray = (rest - T @ (equations.gain(P) @ w))[:, :, 0].T
             share = self._share(w, P)
             share[~np.isfinite(scheduled).all(axis=0) | np.isnan(share)] = 0
