@@ -46,3 +46,10 @@ def test_a_spin_that_peaks_at_ten_thousand_times_its_start_recovers_at_full_accu
 
     truth, _ = quad(cost_rate, 0, 60, points=[8], epsrel=1e-10)
     np.testing.assert_allclose(result.cost["law"], truth, rtol=1e-6)
+
+
+def test_rough_steps_do_not_push_a_bounded_motion_over_its_separatrix():
+    # w levels off at 5000. The oscillator keeps its energy, which is just too low to escape.
+    plant = kc.polysys({"w": "w - w^2/5000 + u", "x": "v", "v": "-x + x^3"}, inputs=["u"])
+    result = kc.compare(plant, None, [0, 300], [[1, 0.999, 0]] * 5)
+    assert not result.diverged["law"].any()

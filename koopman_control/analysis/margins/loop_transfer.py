@@ -32,7 +32,7 @@ def _linearized(plant: Plant, law: LawLike, point: Point) -> LocalLoop:
     if not local.smooth:
         warn_user(
             f"the law has a kink or a jump at {point}, so the loop has no linearisation there. "
-            "This is a fit along each signal alone: check the loop with compare."
+            "This is only its slope on one side, or a fit: check the loop with compare."
         )
     return local
 

@@ -5,8 +5,8 @@ h SAFETY error^(-1/8). A run's steps do not depend on the other runs, so one tha
 turns out stiff, leaves the others alone.
 
 A run that grows and also spins ever faster would spend nearly all of a study's time on its way to
-its bound. So once it is far out, it is solved roughly. If it then does not diverge, it must be
-repeated. Nothing is forecast, so no run that recovers is given up.
+its bound. So once it is far out, it is solved roughly. Unless the states that were far out then
+grow on to their bounds, it must be repeated.
 
 SciPy has no such solver. In one `solve_ivp` on the stacked states the runs would share a step, so
 each would pay for the kinks of all, and one that diverges would end all.
@@ -48,6 +48,10 @@ _MAX_STEPS = 20_000
 _ROUGH_RTOL = 1e-4
 # Before this many steps a run is cheap, and not worth the risk of having to repeat it.
 _STEPS_BEFORE_ROUGH = 200
+# Rough steps are long, so many look stiff. In a run that is stiff, more than this share do.
+_STIFF_BY_CHANCE = 0.5
+# States that run away together reach their bounds within this factor of each other.
+_NEAR_BOUND = 0.1
 
 
 @dataclass
@@ -77,11 +81,12 @@ class _Active:
         """Return the runs to give up after this many steps: stiff, stalled or crawling."""
         start, end = span
         far_to_go = end - self.t > _STIFF_STEPS_LEFT * self.step_size
-        slow = (self.stiff_steps > _STIFF_EVIDENCE) & far_to_go
+        by_chance = np.where(is_rough, _STIFF_BY_CHANCE * steps, 0)
+        slow = (self.stiff_steps > _STIFF_EVIDENCE + by_chance) & far_to_go
         if steps % _PROGRESS_WINDOW == 0:
-            slow |= self.t - self.checkpoint < _LEAST_PROGRESS * (end - start)
+            is_crawling = self.t - self.checkpoint < _LEAST_PROGRESS * (end - start)
+            slow |= is_crawling & ~is_rough  # a spin is slower still in another solver
             self.checkpoint = self.t
-        slow &= ~is_rough  # another solver would be slower still
         resolved = self.step_size > _LEAST_STEP_SHARE * max(abs(start), abs(end))
         slow |= ~resolved  # which includes a size of NaN
         return slow
@@ -108,6 +113,7 @@ class Ensemble:
         self._bounds = bounds
         self._rtol = rtol
         self._far = bounds if far is None else far
+        self._first_far = np.zeros(bounds.shape, dtype=bool)
         # The size with which each run starts its next span; NaN before the first.
         self._step_sizes = np.full(count, np.nan)
         # The steps that each run has tried, apart from those that the end of a span cut short.
@@ -129,6 +135,11 @@ class Ensemble:
             slow = active.too_slow(span, steps, self._rough(active))
             bounds = self._bounds.take(active.runs, axis=1)
             diverged = (np.abs(active.state[:-1]) > bounds).any(axis=0)
+            if diverged.any():
+                is_doubtful = diverged & self._is_doubtful(active, bounds)
+                diverged &= ~is_doubtful
+                slow |= is_doubtful
+                arrived &= ~is_doubtful
             done = arrived | diverged | slow
             if not done.any():
                 continue
@@ -145,9 +156,21 @@ class Ensemble:
         """Note the long runs that are far out, and return which of the active ones ever were."""
         is_long = self._full_steps[active.runs] > _STEPS_BEFORE_ROUGH
         if is_long.any():
-            is_far = (np.abs(active.state[:-1]) > self._far.take(active.runs, axis=1)).any(axis=0)
-            self.is_rough[active.runs[is_long & is_far]] = True
+            is_far = np.abs(active.state[:-1]) > self._far.take(active.runs, axis=1)
+            turns_rough = is_long & is_far.any(axis=0) & ~self.is_rough[active.runs]
+            self._first_far[:, active.runs[turns_rough]] = is_far[:, turns_rough]
+            self.is_rough[active.runs[turns_rough]] = True
         return self.is_rough[active.runs]
+
+    def _is_doubtful(self, active: _Active, bounds: FloatArray) -> BoolArray:
+        """Return the rough runs in which the states that were far out have not gone on growing.
+
+        If another state passes its bound, the rough steps themselves may have pushed it out.
+        """
+        is_near_bound = np.abs(active.state[:-1]) > _NEAR_BOUND * bounds
+        went_on = (is_near_bound & self._first_far[:, active.runs]).any(axis=0)
+        doubtful: BoolArray = self.is_rough[active.runs] & ~went_on
+        return doubtful
 
     def _begin(self, rate: Rate, span: Span, runs: IntArray) -> _Active:
         start, end = span
