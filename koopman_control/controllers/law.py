@@ -22,7 +22,7 @@ from ..systems.plant import Plant
 from ..systems.saturation import InputLimits
 from .block import Block, Bus, bus_at
 from .policy import FALLBACKS, LARGE_BATCH, SMALL_BATCH, Actuator, Policy
-from .procedure import Call, Procedure, Signal, stacked
+from .procedure import Call, Procedure, Signal, by_name, split, stacked
 from .sampling import over_sample
 
 
@@ -33,10 +33,6 @@ def clipped(limits: InputLimits | None, u: Signal) -> Signal:
     below_upper = ca.if_else(u > limits.upper, limits.upper, u)
     within: Signal = ca.if_else(u < limits.lower, limits.lower, below_upper)
     return within
-
-
-def _by_name(names: Sequence[str], signal: Signal) -> dict[str, Signal]:
-    return {name: signal[i] for i, name in enumerate(names)}
 
 
 class _Graph(NamedTuple):
@@ -131,17 +127,17 @@ class Law(Policy):
         """Return signals at the operating point, with 0 for those that only an estimator knows."""
         known = [name for name in names if name in self.plant.states + self.plant.outputs]
         values = SetPoints(self.plant, known).outputs(*self.point) if known else np.zeros(0)
-        by_name = dict(zip(known, values.tolist()))
-        return np.array([by_name.get(name, 0.0) for name in names])
+        resting = dict(zip(known, values.tolist()))
+        return np.array([resting.get(name, 0.0) for name in names])
 
     def _first_bus(self, y: Signal, r: Signal, unknown: Signal) -> Bus:
-        measured = _by_name(self.measured, y)
+        measured = by_name(self.measured, y)
         # Without all the states, x is for an estimator to give.
         x = stacked(*[measured.get(name, unknown) for name in self.plant.states])
         return bus_at(x, self.point)._replace(
             measured=measured,
-            references=_by_name(self.references, r),
-            parameters=_by_name(self.parameters, r[len(self.references) :, 0]),
+            references=by_name(self.references, r),
+            parameters=by_name(self.parameters, r[len(self.references) :, 0]),
             applied=Signal.sym("applied", self.plant.m),
             period=float(self.dt or 0),
         )
@@ -180,8 +176,8 @@ class Law(Policy):
             find_held = Procedure(stacked(*states, y, r, bus.applied), held, bus.solve)
             at_rest = find_held(np.concatenate([np.zeros(len(self.states)), *resting]))
             after = over_sample(stacked(*moving), rates, held, at_rest, bus.period)
-            ends = np.cumsum([0, *[w.shape[0] for w in moving]]).tolist()
-            for i, moved in zip(np.flatnonzero(is_rate), ca.vertsplit(after, ends)):
+            lengths = [w.shape[0] for w in moving]
+            for i, moved in zip(np.flatnonzero(is_rate), split(after, lengths)):
                 updates[i] = moved
 
         is_late = [ca.depends_on(call.arguments, bus.applied) for call in bus.solve]

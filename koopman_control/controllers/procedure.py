@@ -37,6 +37,16 @@ def stacked(*signals: Signal | FloatArray) -> Signal:
     return column
 
 
+def split(signal: Signal, lengths: Sequence[int]) -> list[Signal]:
+    """Return a column's consecutive parts of these lengths."""
+    return list(ca.vertsplit(signal, np.cumsum([0, *lengths]).tolist()))
+
+
+def by_name(names: Sequence[str], signal: Signal) -> dict[str, Signal]:
+    """Return a column's leading entries under these names."""
+    return {name: signal[i] for i, name in enumerate(names)}
+
+
 def kernel(inputs: Sequence[Signal], outputs: Sequence[Signal]) -> ca.Function:
     """Return a function with dense outputs, which C reads column by column."""
     results = stacked(*map(ca.vec, outputs))

@@ -28,7 +28,7 @@ from ..systems.equilibria.set_points import SetPoints, for_each_column, remember
 from .block import NO_STATE, Block, Bus
 from .c_program import CProgram, template
 from .integrators import calls_python
-from .procedure import Signal, Solver
+from .procedure import Signal, Solver, by_name, split
 
 # A step of this share of its variable leaves an error of its square.
 _CONVERGED = 1e-8
@@ -59,9 +59,8 @@ class Target(Block, Solver):
         if tuple(bus.references) != tuple(self.references):
             raise ValueError(f"give the law references={list(self.references)}, as its Target has.")
         results = bus.solve(self, bus.r, bus.p)
-        ends = np.cumsum([0, len(self._nominal), *map(len, self.point)]).tolist()
-        reached, x, u = ca.vertsplit(results, ends)
-        references = {name: reached[i] for i, name in enumerate(self.references)}
+        reached, x, u = split(results, [len(self._nominal), *map(len, self.point)])
+        references = by_name(self.references, reached)
         return bus._replace(references=references, target_x=x, target_u=u), NO_STATE
 
     @cached_property

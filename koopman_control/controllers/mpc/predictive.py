@@ -18,7 +18,7 @@ from ..block import Bus
 from ..c_program import CProgram, template
 from ..fallbacks import Reporter
 from ..law import clipped
-from ..procedure import Signal, Solver, constant, stacked
+from ..procedure import Signal, Solver, constant, split, stacked
 from ..regulator import Feedback, Gain, linear_gain
 from .planner import WARM_STEPS, Plan, Planner, Result, Start
 
@@ -133,8 +133,8 @@ class Predictive(Feedback):
         last_input = w[:m] + self.point.u
         start = planner.begin.function(bus.x, last_input, bus.target_x, bus.target_u, bus.p)
         found = bus.solve(self._search, w[m:], *start, bus.x)
-        ends = np.cumsum([0, *map(len, planner.at_rest()), len(_Counts._fields), 1]).tolist()
-        values, multipliers, counts, follows_plan = ca.vertsplit(found, ends)
+        lengths = [*map(len, planner.at_rest()), len(_Counts._fields), 1]
+        values, multipliers, counts, follows_plan = split(found, lengths)
 
         planned = bus.target_u + problem.input_units * values[:m]
         u = ca.if_else(follows_plan, planned, self._fallback.input(bus))

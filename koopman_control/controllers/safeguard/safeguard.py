@@ -27,7 +27,7 @@ from ...numeric.graphs import FastCall, Graph, function
 from ..block import Bus, bus_at
 from ..c_program import CProgram, template
 from ..lattice import BlendedRows
-from ..procedure import Procedure, Signal, Solver, stacked
+from ..procedure import Procedure, Signal, Solver, by_name, stacked
 from ..regulator import Feedback, linear_gain
 from .loop_graph import (
     LinearRegion,
@@ -237,8 +237,8 @@ class Safeguarded(Feedback):
         signals = [Signal.sym("signal", length) for length in lengths]
         x, r, target_x, target_u, p, _ = signals
         bus = bus_at(x, inner.point)._replace(
-            references={name: r[i] for i, name in enumerate(references)},
-            parameters={name: p[i] for i, name in enumerate(parameters)},
+            references=by_name(references, r),
+            parameters=by_name(parameters, p),
             target_x=target_x,
             target_u=target_u,
         )
