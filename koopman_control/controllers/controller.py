@@ -219,7 +219,7 @@ _TRIAL_POINT = (
 class _Step(NamedTuple):
     u: FloatArray
     update: FloatArray
-    reports: list[str]
+    reports: fallbacks.Reports
 
 
 def reference_label(name: str) -> str:
@@ -300,8 +300,7 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
         self, t: float, state: ArrayLike, inputs: ArrayLike, params: Mapping[str, object]
     ) -> FloatArray:
         u, _, reports = self._step(t, state, inputs)
-        for message in reports:
-            self._reporter.report(message, caveat=_TRIAL_POINT)
+        self._reporter.pass_on(reports, caveat=_TRIAL_POINT)
         return u.copy()
 
     def _as_equations(self) -> Equations:

@@ -90,8 +90,7 @@ class ClosedLoop(ParametricSystem):
         p = self._plant.read(params)
         with fallbacks.collected() as reports:
             signals = self._signals(t, state, inputs, p)
-        for message in reports:
-            self._reporter.report(message)
+        self._reporter.pass_on(reports)
         outputs = self._plant.saturated.output(signals.x, signals.applied, p)
         return np.concatenate([outputs, signals.u])
 

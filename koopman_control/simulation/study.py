@@ -43,7 +43,7 @@ class Task:
     numbers: IntArray
 
 
-def run_and_judge(task: Task) -> tuple[Outcome, list[str]]:
+def run_and_judge(task: Task) -> tuple[Outcome, fallbacks.Reports]:
     """Return the outcome, and what the law reported along the runs."""
     simulator = Simulator(task.loop)
     with fallbacks.collected() as reports:
@@ -92,7 +92,7 @@ def _tasks(loop: LoopEquations, starts: FloatArray) -> list[Task]:
 
 def _results(
     tasks: Sequence[Task], executor: Executor | None
-) -> Iterator[tuple[Outcome, list[str]]]:
+) -> Iterator[tuple[Outcome, fallbacks.Reports]]:
     if executor is None:
         yield from map(run_and_judge, tasks)
         return
@@ -132,15 +132,15 @@ def run_study(
     named = [(name, task) for name, loop in loops.items() for task in _tasks(loop, starts)]
     results = _results([task for _, task in named], executor)
     outcomes: dict[str, Outcome] = {}
-    reports: dict[str, str] = {}
+    reports: dict[tuple[str, str], str] = {}
     total = len(loops) * len(starts)
     with tqdm(total=total, unit="run", delay=_QUIET_SECONDS, leave=False, disable=None) as bar:
         for (name, task), (part, messages) in zip(named, results):
             outcomes[name] = _store(outcomes.get(name), part, task.numbers, len(starts))
-            if messages:
-                reports.setdefault(name, messages[0])
+            for kind, message in messages.items():
+                reports.setdefault((name, kind), message)
             bar.update(len(task.numbers))
-    for name, message in reports.items():
+    for (name, _), message in reports.items():
         warn_user(f"{name}: {message}")
     for name, loop in loops.items():
         if loop.policy.leaks():
