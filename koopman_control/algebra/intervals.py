@@ -345,10 +345,83 @@ class _Bounds:
         return denominator is None or self._is_nonzero(denominator(first))
 
 
+def _without_brackets(expr: sp.Expr) -> sp.Expr:
+    return rebuilt(expr, lambda part: part.args[0] if isinstance(part, Whole) else part)
+
+
 def undefined_term(exprs: Sequence[sp.Expr], ranges: Ranges | None = None) -> sp.Expr | None:
     """Return a term that is not shown to be defined for all values in these ranges, or None."""
     bounds = _Bounds(ranges or {})
     with np.errstate(all="ignore"):
         for expr in exprs:
-            bounds(rebuilt(expr, lambda part: part.args[0] if isinstance(part, Whole) else part))
+            bounds(_without_brackets(expr))
     return bounds.undefined
+
+
+# --------------------------------------------------------------------------------------------------
+# The least and the largest value that an expression can take.
+#
+# Intervals alone find no bound on x^2 - 2 x. So the quadratic terms of each sum are bounded
+# together, by completing the square in one variable after another:
+#
+#     a x^2 + b x + c = a (x + b / 2a)^2 + c - b^2 / 4a.
+
+
+def _degree(expr: sp.Expr) -> float:
+    """Return a polynomial's degree as it is written, and infinity for any other expression."""
+    if expr.is_number or expr.is_Symbol:
+        return float(expr.is_Symbol)
+    if expr.is_Add:
+        return max(map(_degree, expr.args))
+    if expr.is_Mul:
+        return sum(map(_degree, expr.args))
+    if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
+        return int(expr.exp) * _degree(expr.base)
+    return math.inf
+
+
+def _quadratic_extremes(quadratic: sp.Expr) -> Interval:
+    # Fractions keep the large terms of a distant centre from cancelling.
+    rest = sp.expand(quadratic)
+    terms = [
+        term.as_independent(*rest.free_symbols, as_Add=False) for term in sp.Add.make_args(rest)
+    ]
+    rest = sp.Add(*[(k if k.is_Rational else sp.Rational(float(k))) * power for k, power in terms])
+    curvatures = []
+    for x in sorted(rest.free_symbols, key=str):
+        a, b, c = (rest.coeff(x, power) for power in (2, 1, 0))
+        if a:
+            curvatures.append(a)
+            rest = sp.expand(c - b**2 / (4 * a))
+    if not rest.is_number:
+        return _interval(-np.inf, np.inf)
+    low = float(rest) if all(a > 0 for a in curvatures) else -np.inf
+    high = float(rest) if all(a < 0 for a in curvatures) else np.inf
+    return _interval(low, high)
+
+
+class _Extremes(_Bounds):
+    """Bounds over the points at which an expression is defined."""
+
+    def _is_defined(self, expr: sp.Expr) -> bool:
+        return True
+
+    def _enclosed(self, expr: sp.Expr) -> Interval:
+        if expr.is_Pow and expr.exp.is_number and not expr.exp.is_Integer:
+            base = self(expr.base)
+            return _power(_interval(max(base.low.item(), 0), base.high.item()), expr.exp)
+        plain = super()._enclosed(expr)
+        terms = sp.Add.make_args(expr)
+        quadratic = sp.Add(*[term for term in terms if _degree(term) <= 2])
+        if _degree(quadratic) < 2:
+            return plain
+        others = [self(term) for term in terms if _degree(term) > 2]
+        low, high = reduce(_sum, others, _quadratic_extremes(quadratic))
+        return Interval(np.fmax(low, plain.low), np.fmin(high, plain.high))
+
+
+def extremes(expr: sp.Expr) -> tuple[float, float]:
+    """Return bounds on all values of an expression. They may be too wide, or infinite."""
+    with np.errstate(all="ignore"):
+        low, high = _Extremes({})(_without_brackets(expr))
+    return float(low), float(high)

@@ -238,13 +238,14 @@ def compare(
     weights = _read_weights(Q, R, N, true)
     if np.ndim(Q) == 0:
         weights = _without_drift(weights, true, target, list(filter(None, designs.values())))
+    drifting = _with_drift(true, target, weights, list(signals))
     scenario = Scenario(
-        plant=_with_drift(true, target, weights, list(signals)),
+        plant=drifting,
         times=times,
         weights=weights,
         point=target,
         limits=read_input_limits(input_limits, true),
-        state_limits=read_state_limits(state_limits, true, target),
+        state_limits=read_state_limits(state_limits, drifting, target),
         references=signals,
         disturbances=read_signals(
             disturbances, true.inputs, true.inputs + true.states, times, "disturbances"

@@ -141,7 +141,8 @@ class Comparison:
         Why a run is not recovered, and empty where it is.
     violation : dict
         The most by which the run passes one of the `state_limits`, as a share of that limit's
-        range. The range of a one-sided limit is its distance from the target.
+        range. That is its width, or for a one-sided limit its distance from the target, but at
+        most the depth of what it forbids: the centre of an obstacle is 1.
     fallbacks : dict
         The number of samples at which a predictive controller found no plan.
     timepts : array

@@ -8,9 +8,12 @@ from itertools import combinations
 import numpy as np
 import sympy as sp
 
+from ..algebra.intervals import extremes
 from ..algebra.printing import apart
-from ..arrays import FloatArray, per_point
+from ..arrays import BoolArray, FloatArray, per_point
 from ..errors import DesignError
+from ..linalg.tolerances import ROUNDING
+from ..numeric.black_box import Entry
 from ..numeric.compiled import Compiled
 from .arguments import OpenRange, read_range
 from .equilibria.point import Point
@@ -25,6 +28,11 @@ StateLimitsLike = Mapping[NameKey, OpenRange | Sequence[float] | float]
 
 # A set point that was typed or found may pass a limit by this share of its value.
 _ON_LIMIT = 1e-9
+
+
+def _extremes(expr: sp.Expr) -> tuple[float, float]:
+    # An output of a black box may take any value, as a variable does.
+    return extremes(expr.xreplace({entry: sp.Dummy() for entry in expr.atoms(Entry)}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +53,64 @@ class StateLimits:
         return self._function(x, u, self.plant.p)
 
     @cached_property
-    def ranges(self) -> FloatArray:
-        """The width of each limit, or for a one-sided one its distance from the set point."""
-        resting = self.values(*self.point)
-        bound = np.where(np.isfinite(self.lower), self.lower, self.upper)
-        width = self.upper - self.lower
-        return np.where(np.isfinite(width), width, np.abs(bound - resting))
+    def _from_set_point(self) -> FloatArray:
+        """The distance of each lower bound from the set point, then that of each upper one."""
+        distances: FloatArray = np.abs([self.lower, self.upper] - self.values(*self.point))
+        return distances
 
-    def excess(self, x: FloatArray, u: FloatArray) -> FloatArray:
-        """Return how far each limit is passed: over its range, or in its own units if that is 0."""
+    @cached_property
+    def _depths(self) -> FloatArray:
+        """How far each lower bound can be passed at most, then each upper one, or infinity."""
+        values = self.plant.equations.exact_values(self.plant.p)
+        least, most = np.transpose([_extremes(expr.xreplace(values)) for expr in self.exprs])
+        with np.errstate(invalid="ignore"):
+            depths = np.array([self.lower - least, most - self.upper])
+        # A bound that cannot be passed, such as 0 on a square, says nothing of the scale.
+        rounding = ROUNDING * (np.abs([self.lower, self.upper]) + self._from_set_point)
+        return np.where(depths > rounding, depths, np.inf)
+
+    @cached_property
+    def _drifts(self) -> BoolArray:
+        """Which limits read a state that drifts, and so have no value at the set point."""
+        drifting = [self.plant.equations.states[i] for i in self.plant.drifting]
+        return np.array([expr.has(*drifting) for expr in self.exprs])
+
+    @cached_property
+    def _side_ranges(self) -> FloatArray:
+        """The range of each lower bound, then of each upper one. Infinity stands for none."""
+        distance = self._from_set_point.min(axis=0)
+        distance[self._drifts | (distance == 0)] = np.inf
+        width = self.upper - self.lower
+        return np.minimum(np.where(np.isfinite(width), width, distance), self._depths)
+
+    @cached_property
+    def ranges(self) -> FloatArray:
+        """The scale of each limit, or 0 if it has none.
+
+        It is the width, or for a one-sided limit the distance from the set point, but at most the
+        depth of the forbidden region. A wall has none if the set point is on it, or drifts.
+        """
+        ranges = self._side_ranges.min(axis=0)
+        return np.where(np.isfinite(ranges), ranges, 0.0)
+
+    def excess(self, x: FloatArray, u: FloatArray, starts: FloatArray | None = None) -> FloatArray:
+        """Return how far each limit is passed: over its range, or in its own units if it has none.
+
+        Given the `starts` of the runs, a wall for a state that drifts is measured from there.
+        """
         values = self.values(x, u)
-        beyond = np.maximum(per_point(self.lower, x) - values, values - per_point(self.upper, x))
-        return beyond / per_point(np.where(self.ranges > 0, self.ranges, 1.0), x)
+        at_starts = None if starts is None else self.values(starts, per_point(self.point.u, x))
+        shares = []
+        for sign, bounds, ranges in zip((-1, 1), (self.lower, self.upper), self._side_ranges):
+            bound = per_point(bounds, x)
+            scale = per_point(ranges, x)
+            if at_starts is not None:
+                is_wall = per_point(np.where(self._drifts, ranges, 0.0), x) == np.inf
+                scale = np.where(is_wall, np.abs(bound - at_starts), scale)
+            has_scale = np.isfinite(scale) & (scale > 0)
+            shares.append(sign * (values - bound) / np.where(has_scale, scale, 1.0))
+        worse: FloatArray = np.maximum(*shares)
+        return worse
 
     def describe(self) -> str:
         return InputLimits(self.lower, self.upper).describe(self.names)
