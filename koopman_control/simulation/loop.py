@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -111,6 +112,13 @@ class LoopEquations:
         """Return the loop for one run, with its own copy of a law that may keep state."""
         twin = copy.copy(self)
         twin.policy = self.policy.fresh()
+        return twin
+
+    def also_stored_at(self, times: FloatArray) -> "LoopEquations":
+        """Return the same loop of a continuous plant, with these times added to its grid."""
+        twin = copy.copy(self)
+        added = np.append(self.scenario.added_times, times)
+        twin.scenario = replace(self.scenario, added_times=tuple(added.tolist()))
         return twin
 
     def initial_state(self, starts: FloatArray) -> FloatArray:

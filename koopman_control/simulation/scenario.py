@@ -26,6 +26,9 @@ _WATCHING_INTERVALS = 1000
 # there, at these multiples of the first interval. The ends avoid round numbers, which would
 # nearly meet other times.
 _EARLY_TIMES = 0.003, 3.7, 30
+# A limit may be passed in the brief transient after a signal jumps, too. So runs that have limits
+# get those times after each break, up to this many.
+_WATCHED_BREAKS = 50
 # A count of samples this near to a whole number is that number, off by rounding.
 _WHOLE = 1e-6
 
@@ -44,14 +47,17 @@ def sampling_instants(times: FloatArray, period: float) -> FloatArray:
     return instants
 
 
-def _refined(times: FloatArray, intervals: int) -> FloatArray:
-    """Return the times with enough others among them to read peaks and settling from."""
+def _refined(times: FloatArray, intervals: int, onsets: FloatArray) -> FloatArray:
+    """Return the times with enough others among them to read peaks and settling from.
+
+    A transient starts at each of `onsets`.
+    """
     shares = np.diff(times) * intervals / (times[-1] - times[0])
     pieces = np.ceil(shares - _WHOLE).clip(1).astype(int)
     places = np.concatenate([[0], np.cumsum(pieces)])
     even = np.interp(np.arange(places[-1] + 1), places, times)
-    early = times[0] + (even[1] - times[0]) * np.geomspace(*_EARLY_TIMES)
-    return np.union1d(even, early)
+    early = np.add.outer(onsets, (even[1] - times[0]) * np.geomspace(*_EARLY_TIMES))
+    return np.union1d(even, early[early < times[-1]])
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,8 @@ class Scenario:
     sample_time: float
     tolerance: float | None
     divergence: float
+    #: More times for the `grid`, where a run may pass a limit.
+    added_times: tuple[float, ...] = ()
 
     @property
     def horizon(self) -> float:
@@ -85,8 +93,10 @@ class Scenario:
         """The times at which runs are stored and judged. They include `times`."""
         if self.plant.discrete:
             return sampling_instants(self.times, self.plant.period)
-        watching = self.state_limits is not None
-        return _refined(self.times, _WATCHING_INTERVALS if watching else _LEAST_INTERVALS)
+        if self.state_limits is None:
+            return _refined(self.times, _LEAST_INTERVALS, self.times[:1])
+        watched = _refined(self.times, _WATCHING_INTERVALS, self.breaks[:_WATCHED_BREAKS])
+        return np.union1d(watched, self.added_times)
 
     @cached_property
     def shown(self) -> IntArray:

@@ -18,6 +18,7 @@ from ..numeric import memory
 from .loop import LoopEquations
 from .runs import Simulator
 from .verdict import Judge
+from .violations import worst_violations
 
 
 class Outcome(NamedTuple):
@@ -50,13 +51,9 @@ def run_and_judge(task: Task) -> tuple[Outcome, fallbacks.Reports]:
         runs = simulator(task.starts.T, task.numbers)
     with np.errstate(all="ignore"):
         settling_times, reasons = Judge(simulator)(runs)
+        violations = worst_violations(task.loop, runs, task.numbers)
     peak_input = np.fmax.reduce(np.abs(runs.inputs), axis=(0, 2), initial=0.0)
     scenario = task.loop.scenario
-    violations = np.zeros((len(runs.cost), 0))
-    if scenario.state_limits is not None:
-        _, on_inputs = scenario.disturbance(scenario.grid)
-        excess = scenario.state_limits.excess(runs.states, runs.inputs + on_inputs[:, None])
-        violations = np.fmax.reduce(excess, axis=2, initial=0.0).T
     states = runs.states.swapaxes(0, 1)
     inputs = runs.inputs.swapaxes(0, 1)
     if len(scenario.shown) < len(scenario.grid):
