@@ -134,11 +134,20 @@ class _CalledOutputs(Solver):
         raise calls_python(self._plant)
 
 
+def _excess(limits: StateLimits, bus: Bus, x: Signal, u: Signal) -> Signal:
+    """Return how far each limit is passed, as a share of its range."""
+    values = bus.evaluate(limits.plant, limits.exprs, x, u)
+    beyond = ca.fmax(limits.lower - values, values - limits.upper)
+    shares: Signal = beyond / np.where(limits.ranges > 0, limits.ranges, 1.0)
+    return shares
+
+
 class Integrators(Block):
     """w' = y - (y's reference), for each signal y in `names`. The bus's state gains w.
 
     A measurement of y serves where there is one, as any model error biases a computed one. At one
     of the `state_limits` an error may be there to stay, so the integrators then only unwind.
+    With spare inputs, a limit that the target lies on stops them only once it is passed.
     """
 
     def __init__(
@@ -166,9 +175,11 @@ class Integrators(Block):
         return bus.evaluate(plant, [plant.signal(name)], bus.x, bus.applied)
 
     def _unwinding(self, rate: Signal, w: Signal, bus: Bus, limits: StateLimits) -> Signal:
-        values = bus.evaluate(limits.plant, limits.exprs, bus.x, bus.applied)
-        beyond = ca.fmax(limits.lower - values, values - limits.upper)
-        shares = beyond / np.where(limits.ranges > 0, limits.ranges, 1.0)
+        shares = _excess(limits, bus, bus.x, bus.applied)
+        if len(self.names) < self._plant.m:
+            # Spare inputs can remove an error along a limit that the target lies on.
+            holds_target = ca.fabs(_excess(limits, bus, bus.target_x, bus.target_u)) < _NEAR_LIMIT
+            shares -= 2 * _NEAR_LIMIT * holds_target
         would_grow = ca.fabs(w + bus.period * rate) >= ca.fabs(w)
         held: Signal = ca.if_else(ca.logic_and(ca.mmax(shares) > -_NEAR_LIMIT, would_grow), 0, rate)
         return held
