@@ -300,7 +300,8 @@ class Controller(ct.NonlinearIOSystem):  # type: ignore[misc]
         self, t: float, state: ArrayLike, inputs: ArrayLike, params: Mapping[str, object]
     ) -> FloatArray:
         u, _, reports = self._step(t, state, inputs)
-        self._reporter.pass_on(reports, caveat=_TRIAL_POINT)
+        if np.any(inputs):  # `interconnect` starts from zeros, which no plant or reference gave
+            self._reporter.pass_on(reports, caveat=_TRIAL_POINT)
         return u.copy()
 
     def _as_equations(self) -> Equations:

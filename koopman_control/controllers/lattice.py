@@ -124,7 +124,7 @@ class Schedule(Generic[Design]):
     def at(self, node: Node) -> Design | None:
         if node not in self.made:
             try:
-                rest = self.target.set_points.follow(self.target.point, self.lattice.position(node))
+                rest = self.target.design_point(self.lattice.position(node))
                 self.made[node] = self.design(rest)
             except (DesignError, LiftingError):
                 self.made[node] = None  # its neighbours serve

@@ -107,8 +107,9 @@ class Law(Policy):
         *,
         measured: Sequence[str] | None = None,
         dt: float | None = None,
+        is_clipped: bool = True,
     ) -> "Law":
-        """Return the law with other blocks, measurements or sample time."""
+        """Return the law with other blocks, measurements or sample time, or without its limits."""
         return Law(
             self.plant,
             self.point,
@@ -117,7 +118,7 @@ class Law(Policy):
             references=self.references,
             parameters=self.parameters,
             integrated=self.integrated,
-            limits=self.limits,
+            limits=self.limits if is_clipped else None,
             dt=self.dt if dt is None else dt,
         )
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..algebra.printing import numbers
 from ..arrays import BoolArray, FloatArray
+from ..controllers import fallbacks
 from ..controllers.law import Law
 from ..controllers.local_loop import grows_when_sampled
+from ..controllers.targets import BEYOND_LIMITS
 from ..errors import DesignError
 from ..systems.arguments import OpenRange, read_range
 from ..systems.parameters import refuse_unknown
@@ -51,9 +53,9 @@ def _is_unstable(law: Law, r: FloatArray, period: float) -> bool:
     """Tell whether the plant can rest at r, and the loop would not stay there."""
     r = np.concatenate([r, law.plant.values_of(law.parameters)])
     try:
-        point = law.target(r)
-        can_rest = law.limits is None or law.limits.surround(point.u)
-        return can_rest and grows_when_sampled(law, point, r, period)
+        with fallbacks.collected() as reports:
+            point = law.target(r)
+        return BEYOND_LIMITS not in reports and grows_when_sampled(law, point, r, period)
     except DesignError:  # the code answers such a reference with a status
         return False
 
@@ -65,6 +67,8 @@ def stable_ranges(law: Law, period: float, is_default: BoolArray, ranges: FloatA
     """
     if not period:
         return ranges
+    # A target may lie on an input's limit, where rounding would decide whether it is clipped.
+    law = law.rebuilt(is_clipped=False)
     centre = law.nominal_references[: len(ranges)].clip(*ranges.T)
     for _ in range(_MOST_NARROWINGS):
         for nearest in _probes(ranges, centre):

@@ -85,7 +85,9 @@ def _range_notes(names: tuple[str, ...], ranges: FloatArray) -> list[str]:
     notes = []
     for name, sides in zip(names, ranges):
         within = f"within {interval(*sides)}" if np.isfinite(sides).any() else "to any value"
-        notes.append(f"It follows {name} {within}, as far as the plant can rest there.")
+        notes.append(
+            f"It follows {name} {within}, as far as the plant can rest there within any limits."
+        )
     return notes
 
 

@@ -179,7 +179,8 @@ def compare(
     state_limits : dict, optional
         As for `mpc`. They change no run: the result draws them, and reports their `violation`.
     references : dict, optional
-        Signals by name of output or state. The target is then their equilibrium.
+        Signals by name of output or state. The target is then their equilibrium, which spare
+        inputs keep within the limits.
     disturbances : dict, optional
         Signals by name, added to that input or to that state's equation.
     noise : float or dict by output or state, optional
@@ -256,11 +257,6 @@ def compare(
         tolerance=None if tolerance is None else positive(tolerance, "tolerance"),
         divergence=positive(divergence, "divergence"),
     )
-    if (scenario.saturate(scenario.targets.u) != scenario.targets.u).any():
-        warn_user(
-            "input_limits exclude the input that holds the target. They limit u itself, not u - ue."
-        )
-
     loops = {
         name: LoopEquations(scenario, policy, _set_values(designs[name], nominal, target))
         for name, policy in policies.items()

@@ -12,7 +12,7 @@ from ..systems.equilibria.point import Point
 from ..systems.equilibria.set_points import SetPoints
 from ..systems.plant import Plant
 from ..systems.saturation import InputLimits
-from ..systems.state_limits import StateLimits
+from ..systems.state_limits import ON_LIMIT, StateLimits
 from ..systems.weights import Weights
 from .signals import SAME_TIME, Signal, evaluate, merge_times
 
@@ -70,7 +70,7 @@ class Scenario:
     #: The target, where there are no references.
     point: Point
     limits: InputLimits | None
-    #: These are only watched.
+    #: These are watched, and the target keeps them where it can.
     state_limits: StateLimits | None
     references: dict[str, Signal]
     disturbances: dict[str, Signal]
@@ -133,9 +133,17 @@ class Scenario:
         """The target at each time of `grid`, or one column if it does not move."""
         return self.target(self.grid)
 
+    @property
+    def limits_exclude_target(self) -> bool:
+        """Whether the input that holds the target ever passes a limit, by more than rounding."""
+        holding = self.targets.u
+        rounding = ON_LIMIT * (np.abs(holding) + np.abs(self.point.u[:, None]))
+        return bool((np.abs(self.saturate(holding) - holding) > rounding).any())
+
     @cached_property
     def _target(self) -> Target:
-        return Target(SetPoints(self.plant, list(self.references), self.costs), self.point)
+        set_points = SetPoints(self.plant, list(self.references), self.costs)
+        return Target(set_points, self.point, (), self.limits, self.state_limits)
 
     @cached_property
     def _disturbed(self) -> list[int]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray, ObjectArray
 from ..controllers import fallbacks
+from ..controllers.targets import BEYOND_LIMITS
 from ..notices import warn_user
 from ..numeric import memory
 from .loop import LoopEquations
@@ -139,6 +140,12 @@ def run_study(
             bar.update(len(task.numbers))
     for (name, _), message in reports.items():
         warn_user(f"{name}: {message}")
+    # A law that has named the reference and the limit has said it better.
+    unaware = [loop for name, loop in loops.items() if (name, BEYOND_LIMITS) not in reports]
+    if unaware and unaware[0].scenario.limits_exclude_target:
+        warn_user(
+            "input_limits exclude the input that holds the target. They limit u itself, not u - ue."
+        )
     for name, loop in loops.items():
         if loop.policy.leaks():
             warn_user(

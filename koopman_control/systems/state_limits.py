@@ -26,8 +26,8 @@ from .saturation import InputLimits
 #: Maps a state, an output or an expression to `(low, high)`, or to one magnitude.
 StateLimitsLike = Mapping[NameKey, OpenRange | Sequence[float] | float]
 
-# A set point that was typed or found may pass a limit by this share of its value.
-_ON_LIMIT = 1e-9
+#: A set point that was typed or found may pass a limit by this share of its value.
+ON_LIMIT = 1e-9
 
 
 def _extremes(expr: sp.Expr) -> tuple[float, float]:
@@ -70,7 +70,7 @@ class StateLimits:
         return np.where(depths > rounding, depths, np.inf)
 
     @cached_property
-    def _drifts(self) -> BoolArray:
+    def drifts(self) -> BoolArray:
         """Which limits read a state that drifts, and so have no value at the set point."""
         drifting = [self.plant.equations.states[i] for i in self.plant.drifting]
         return np.array([expr.has(*drifting) for expr in self.exprs])
@@ -79,7 +79,7 @@ class StateLimits:
     def _side_ranges(self) -> FloatArray:
         """The range of each lower bound, then of each upper one. Infinity stands for none."""
         distance = self._from_set_point.min(axis=0)
-        distance[self._drifts | (distance == 0)] = np.inf
+        distance[self.drifts | (distance == 0)] = np.inf
         width = self.upper - self.lower
         return np.minimum(np.where(np.isfinite(width), width, distance), self._depths)
 
@@ -105,7 +105,7 @@ class StateLimits:
             bound = per_point(bounds, x)
             scale = per_point(ranges, x)
             if at_starts is not None:
-                is_wall = per_point(np.where(self._drifts, ranges, 0.0), x) == np.inf
+                is_wall = per_point(np.where(self.drifts, ranges, 0.0), x) == np.inf
                 scale = np.where(is_wall, np.abs(bound - at_starts), scale)
             has_scale = np.isfinite(scale) & (scale > 0)
             shares.append(sign * (values - bound) / np.where(has_scale, scale, 1.0))
@@ -126,7 +126,7 @@ class StateLimits:
                 )
         resting = self.values(*self.point)
         for name, value, low, high in zip(self.names, resting, self.lower, self.upper):
-            rounding = _ON_LIMIT * abs(value)
+            rounding = ON_LIMIT * abs(value)
             if not low - rounding <= value <= high + rounding:
                 least, most, held = apart(low, high, value)
                 raise DesignError(

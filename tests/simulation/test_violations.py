@@ -94,7 +94,7 @@ def test_the_outside_of_a_circle_keeps_its_range(low):
 def test_an_output_of_a_black_box_can_be_limited():
     table = ct.nlsys(
         lambda t, x, u, p: -x + u,
-        lambda t, x, u, p: np.interp(x, [-9, 9], [-18, 18]) if hash(float(x[0])) else x,
+        lambda t, x, u, p: np.interp(x, [-9, 0, 1, 9], [-1, 0, 2, 3]),
         states=["x"],
         inputs=["u"],
         outputs=["y"],

@@ -153,13 +153,16 @@ class Assembly:
     jacobian: LQRSolution
     limits: InputLimits | None
     measured_outputs: bool
-    #: At these, the integrators only unwind.
+    #: The target keeps these where it can. At them, the integrators only unwind.
     state_limits: StateLimits | None = None
 
     @cached_property
     def _target(self) -> Target:
         tracking = self.recipe.tracking
-        return Target(self.recipe.set_points(), tracking.point, tracking.parameters)
+        set_points = self.recipe.set_points()
+        return Target(
+            set_points, tracking.point, tracking.parameters, self.limits, self.state_limits
+        )
 
     @cached_property
     def _integrators(self) -> Integrators | None:

@@ -35,7 +35,7 @@ def test_an_unreachable_reference_leaves_no_windup(design, dt):
         "unaware": design(kc.lift(source), 1, 1, **options),
     }
     conditions = {"references": lambda t: 2.0 if t < 20 else 0.5, "input_limits": 1}
-    with pytest.warns(UserWarning, match="exclude the input that holds the target"):
+    with pytest.warns(UserWarning, match="exclude the input that holds|^aware: .* u = 2, past"):
         result = kc.compare(source, laws, np.linspace(0, 26, 27), [0], **conditions)
     assert result.responses["aware"][0].states[0, -1] == pytest.approx(0.5, abs=0.01)
     assert result.responses["unaware"][0].states[0, -1] == pytest.approx(1, abs=0.01)
