@@ -30,7 +30,8 @@ def test_an_estimator_runs_sampled_where_the_target_needs_more_than_the_limit():
     plant = kc.polysys("x' = -x - x^3 + u", inputs=["u"], outputs=["x"])
     estimator = kc.estimator(kc.lift(plant, degree=2), 1, 0.1)
     law = kc.output_feedback(kc.jacobian_lqr(plant, 1, 1, input_limits=2, reference="x"), estimator)
-    result = kc.compare(plant, law, [0, 10], [0], sample_time=0.05, references=1.2)
+    with pytest.warns(UserWarning, match="u = 2.928, past its limit of 2"):
+        result = kc.compare(plant, law, [0, 10], [0], sample_time=0.05, references=1.2)
     # The input stays at its limit, where x + x^3 = 2.
     assert result.responses["law"][0].states[0, -1] == pytest.approx(1, abs=1e-6)
 
