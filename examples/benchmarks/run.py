@@ -9,6 +9,7 @@ import loops
 import predictive
 import quality
 import regions
+from random_mpc.benchmark import mpc_random
 
 BENCHMARKS = {
     work.__name__: work
@@ -31,6 +32,7 @@ BENCHMARKS = {
         predictive.mpc_growth,
         predictive.mpc_horizon,
         predictive.mpc_solvers,
+        mpc_random,
         regions.attraction,
         exported.c_speed,
         exported.c_size,
