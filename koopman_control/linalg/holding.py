@@ -48,6 +48,18 @@ def over_steps(A: FloatArray, B: FloatArray, steps: int) -> tuple[FloatArray, Fl
     return whole[:n, :n], whole[:n, n:]
 
 
+def held_sum(A: FloatArray, B: FloatArray, weight: FloatArray, steps: int) -> FloatArray:
+    """Return W, where (x, u)' W (x, u) is the sum over the steps of the cost with this weight."""
+    if steps == 1:
+        return weight
+    first = steps // 2
+    move = np.linalg.matrix_power(_with_held_input(A, B, np.eye(B.shape[1])), first)
+    half = held_sum(A, B, weight, first)
+    odd = move.T @ weight @ move if steps % 2 else 0
+    total: FloatArray = half + move.T @ (half + odd) @ move
+    return total
+
+
 def phi_functions(M: FloatArray, count: int) -> list[FloatArray]:
     """Return phi_0(M) to phi_count(M), where phi_k(M) is the sum of M^j / (j + k)! over j.
 
