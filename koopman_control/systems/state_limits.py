@@ -69,6 +69,12 @@ class StateLimits:
         rounding = ROUNDING * (np.abs([self.lower, self.upper]) + self._from_set_point)
         return np.where(depths > rounding, depths, np.inf)
 
+    @property
+    def can_be_crossed(self) -> BoolArray:
+        """Which limits forbid a region of finite depth, such as an obstacle."""
+        is_finite: BoolArray = np.isfinite(self._depths.min(axis=0))
+        return is_finite
+
     @cached_property
     def drifts(self) -> BoolArray:
         """Which limits read a state that drifts, and so have no value at the set point."""
