@@ -129,11 +129,12 @@ def mpc_horizon():
 def _first_program(name):
     """Return the planner, and its first quadratic program from the hardest start."""
     entry, _, _, law = limited_law(name)
-    planner = law._planner  # the solver has no public interface
+    planner = law._predictive.planner  # the solver has no public interface
     state = scored(entry, True)[0][-1]
     start = planner.start(state, planner.problem.point.u, planner.problem.point)
-    values, multipliers = planner.at_rest()
-    return planner, Program(*planner.approximate(values, *start, multipliers)[:5])
+    values, multipliers, setting = planner.at_rest()
+    program = Program(*planner.approximate(values, setting, start, multipliers, 0.0)[:6])
+    return planner, program._replace(caps=np.inf * program.caps)  # the peers have only hard rows
 
 
 QUIET = {

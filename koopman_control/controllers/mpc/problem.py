@@ -15,37 +15,28 @@ from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimits
 from ...systems.weights import Weights
 
-# A place among the intervals that is whole to these decimals is off only by rounding.
-_PLACE_DECIMALS = 9
-
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The length of each interval. The first is the sample time."""
+    """The length of each interval, with a row for each *stretch* of the horizon.
+
+    Every row starts with the sample time. The first serves near the target, and each further one
+    reaches about twice as far with the same number of intervals.
+    """
 
     lengths: FloatArray
 
-    def __len__(self) -> int:
-        return len(self.lengths)
+    @property
+    def count(self) -> int:
+        return int(self.lengths.shape[1])
 
     @property
     def sample_time(self) -> float:
-        return float(self.lengths[0])
+        return float(self.lengths[0, 0])
 
     @cached_property
     def times(self) -> FloatArray:
-        return np.concatenate([[0], np.cumsum(self.lengths)])
-
-    @property
-    def middles(self) -> FloatArray:
-        return self.times[:-1] + self.lengths / 2
-
-    def one_sample_later(self, times: FloatArray) -> FloatArray:
-        """Return the matrix that interpolates a row of values at these times, a sample later."""
-        indices = np.arange(len(times))
-        places = np.interp(times + self.sample_time, times, indices).round(_PLACE_DECIMALS)
-        shares: FloatArray = np.maximum(1 - np.abs(indices[:, None] - places), 0)
-        return shares
+        return np.pad(np.cumsum(self.lengths, axis=1), [(0, 0), (1, 0)])
 
 
 class QuadraticCost(NamedTuple):
@@ -77,12 +68,14 @@ class PredictiveProblem:
     #: The observables that Q weighs, or none if it weighs the states.
     weighed: Sequence[sp.Expr]
     weights: Weights
+    #: The terminal cost, and any lifted one that stands in for it while it can be trusted.
     terminal: QuadraticCost
+    lifted: QuadraticCost | None
     #: With this model, the problem is a convex quadratic program.
     linear: LinearModel | None
     grid: Grid
-    #: Whether a mode of the plant dies out well within an interval.
-    is_stiff: bool
+    #: In a longer interval than this, a mode of a continuous plant dies out or grows by far.
+    stiff_length: float
     input_limits: InputLimits | None
     rate_limits: InputLimits | None
     state_limits: StateLimits | None

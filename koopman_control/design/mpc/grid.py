@@ -1,23 +1,24 @@
 """The sample time, and the intervals over which a plan holds its input.
 
 A long horizon makes MPC reliable, and few intervals make it quick. So the first interval is the
-sample time, and each further one is longer by a fixed ratio.
+sample time, and each further one is longer by a fixed ratio. Limits can make a move take far
+longer than the loop's time constants, so the default horizon comes with stretched copies.
 """
 
 import math
 import numbers
+from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from ...arrays import FloatArray
+from ...arrays import ComplexArray, FloatArray
 from ...controllers.mpc.problem import Grid
 from ...errors import DesignError
 from ...linalg.spectra import spectrum
 from ...systems.arguments import positive, real_array
 from ...systems.plant import Plant
-from ...systems.saturation import InputLimits
 
 #: The most intervals in a horizon. The time and the memory of a step grow with their number.
 MAX_INTERVALS = 1000
@@ -37,10 +38,20 @@ _LIGHT_DAMPING = 0.2
 _TURN_PER_SAMPLE = 0.15
 # Feedback has left a pole alone if it moved by less than this share.
 _UNMOVED = 0.05
+# A ringing mode whose damping alone is changed counts with this share of its frequency. It then
+# turns by half a radian in a sample, and the held input loses 2% of its effect.
+_DAMPED_SHARE = 0.3
 # Feedback no longer matters at a frequency where the loop gain is below this.
 _FADED = 0.3
-# The default horizon of a discrete plant, whose intervals are all one sample.
-_FEWEST_SAMPLES = 10
+# The horizon doubles up to this often, for a move of some 3,000 time constants.
+_STRETCHES = 10
+# In a stretched horizon, no interval is longer than the last by more than this.
+_STEEPEST_RATIO = 1.6
+# A stretch that gains less than this factor is not worth its change of grid.
+_LEAST_STRETCH = 1.4
+# A stretched interval is rounded by at most 9%.
+_LENGTHS_PER_OCTAVE = 4
+# Near the target, a discrete plant is planned sample by sample, for at most this many.
 _MOST_SAMPLES = 200
 # Times that agree to this share are the same one, computed two ways.
 _SAME_TIME = 1e-9
@@ -67,8 +78,10 @@ def _bandwidth(A: FloatArray, B: FloatArray, K: FloatArray, slow: float) -> floa
     """Return the fastest rate that feedback acts on. A fast mode that it leaves does not count."""
     open_poles = spectrum(A)
     poles = spectrum(A - B @ K)
-    moved = np.abs(poles[:, None] - open_poles).min(axis=1) > _UNMOVED * np.abs(poles)
-    return float(max(1 / slow, _crossover(A, B, K, slow), np.abs(poles[moved]).max(initial=0)))
+    moves = np.abs(poles[:, None] - open_poles).min(axis=1)
+    moved = np.abs(poles[moves > _UNMOVED * np.abs(poles)])
+    damped = _DAMPED_SHARE * np.abs(poles[moves > _UNMOVED * np.abs(poles.real)])
+    return float(max(1 / slow, _crossover(A, B, K, slow), *moved, *damped))
 
 
 def read_sample_time(
@@ -88,53 +101,66 @@ def read_sample_time(
     return plant.period if plant.discrete else sample_time
 
 
-def _growing(sample_time: float, duration: float, longest: float) -> FloatArray:
-    """Return intervals that grow up to `longest`, and cover the duration if they can."""
-    longest = max(longest, sample_time)
-    needed = math.log1p(duration / sample_time * (_LARGEST_RATIO - 1)) / math.log(_LARGEST_RATIO)
-    count = max(_INTERVALS, math.ceil(needed))
+def _growing(duration: float, longest: float, count: int, steepest: float) -> FloatArray:
+    """Return intervals that grow up to `longest`, and cover the duration if they can.
+
+    All times are in samples.
+    """
 
     def lengths(ratio: float) -> FloatArray:
-        return np.minimum(sample_time * ratio ** np.arange(count), longest)
+        return np.minimum(np.geomspace(1, ratio ** (count - 1), count), max(longest, 1))
 
     if lengths(1.0).sum() >= duration:
         return lengths(1.0)
-    if lengths(_LARGEST_RATIO).sum() <= duration:
-        return lengths(_LARGEST_RATIO)
-    return lengths(scipy.optimize.brentq(lambda q: lengths(q).sum() - duration, 1, _LARGEST_RATIO))
+    if lengths(steepest).sum() <= duration:
+        return lengths(steepest)
+    return lengths(scipy.optimize.brentq(lambda q: lengths(q).sum() - duration, 1, steepest))
 
 
-def default_duration(slow: float, limits: InputLimits | None, rates: InputLimits | None) -> float:
-    """Return the horizon for the slowest time constant. A slow actuator adds its time of travel."""
-    travel = np.zeros(0)
-    if limits is not None and rates is not None:
-        with np.errstate(invalid="ignore"):
-            travel = (limits.upper - limits.lower) / np.minimum(-rates.lower, rates.upper)
-    return _TIME_CONSTANTS * slow + float(travel[np.isfinite(travel)].max(initial=0))
+def default_duration(slow: float, can_stop: Callable[[float], bool]) -> float:
+    """Return the horizon near the target, for the loop's slowest time constant.
+
+    A steady motion must see a wall while it `can_stop`, and no plan tells it of one in time.
+    """
+    durations = (_TIME_CONSTANTS * slow * 2.0**doublings for doublings in range(_STRETCHES))
+    return next(filter(can_stop, durations), _TIME_CONSTANTS * slow)
 
 
-def _default_lengths(
-    sample_time: float, A: FloatArray, duration: float, discrete: bool
-) -> FloatArray:
-    if discrete:
-        samples = math.ceil(duration / sample_time - _SAME_TIME)
-        return np.full(min(max(samples, _FEWEST_SAMPLES), _MOST_SAMPLES), sample_time)
-    poles = spectrum(A)
+def _near_target(duration: float, poles: ComplexArray) -> FloatArray:
+    """Return a continuous plant's intervals for small moves. All times are in samples."""
     ringing = poles[-poles.real < _LIGHT_DAMPING * np.abs(poles.imag)]
     fastest = np.abs(ringing).max(initial=0)
-    return _growing(sample_time, duration, _LARGEST_TURN / fastest if fastest else math.inf)
+    longest = _LARGEST_TURN / fastest if fastest else math.inf
+    needed = math.log1p(duration * (_LARGEST_RATIO - 1)) / math.log(_LARGEST_RATIO)
+    return _growing(duration, longest, max(_INTERVALS, math.ceil(needed)), _LARGEST_RATIO)
 
 
-def read_grid(
-    horizon: int | ArrayLike | None,
-    sample_time: float,
-    A: FloatArray,
-    duration: float,
-    discrete: bool,
-) -> Grid:
-    """Return the user's horizon, or one of about this duration for the open loop A."""
-    if horizon is None:
-        return Grid(_default_lengths(sample_time, A, duration, discrete))
+def _stretched(first: FloatArray, doublings: int, discrete: bool) -> FloatArray:
+    """Return as many intervals as the first, that reach further. All times are in samples."""
+    lengths = _growing(2**doublings * first.sum(), math.inf, len(first), _STEEPEST_RATIO)
+    # The stretches share a few lengths, as a linear model needs matrices for each.
+    steps = np.round(_LENGTHS_PER_OCTAVE * np.log2(lengths))
+    shared: FloatArray = 2 ** (steps / _LENGTHS_PER_OCTAVE)
+    return shared.round() if discrete else shared
+
+
+def default_grid(sample_time: float, A: FloatArray, duration: float, discrete: bool) -> Grid:
+    """Return a horizon of about this duration for the open loop A, with its stretches."""
+    samples = duration / sample_time
+    if discrete:
+        first = np.ones(min(max(math.ceil(samples - _SAME_TIME), _INTERVALS), _MOST_SAMPLES))
+    else:
+        first = _near_target(samples, spectrum(A) * sample_time)
+    rows = [first]
+    for doublings in range(1, _STRETCHES + 1):
+        lengths = _stretched(first, doublings, discrete)
+        if lengths.sum() >= _LEAST_STRETCH * rows[-1].sum():
+            rows.append(lengths)
+    return Grid(sample_time * np.array(rows))
+
+
+def read_grid(horizon: int | ArrayLike, sample_time: float, discrete: bool) -> Grid:
+    """Return the user's horizon, which is never stretched."""
     is_count = isinstance(horizon, numbers.Integral) and not isinstance(horizon, bool)
     samples = real_array(horizon, "horizon", DesignError)
     count = int(samples) if is_count else samples.size
@@ -144,10 +170,10 @@ def read_grid(
             "out for one that is long with few."
         )
     if is_count and count > 0:
-        return Grid(np.full(count, sample_time))
+        return Grid(np.full((1, count), sample_time))
     if discrete or samples.ndim != 1 or not count or samples[0] != 1 or (samples < 1).any():
         lists = "" if discrete else ", or a list of each interval's samples that starts with 1"
         raise DesignError(
             f"horizon is {horizon!r}. Give a positive whole number of samples{lists}."
         )
-    return Grid(sample_time * samples)
+    return Grid(sample_time * samples[None])

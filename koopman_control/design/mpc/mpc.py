@@ -1,7 +1,7 @@
 """`mpc` and its controller: read the problem, pose it, check its loop, and describe it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import control as ct
 import numpy as np
@@ -31,11 +31,20 @@ from ..lqr.assembly import Assembly
 from ..lqr.lqr import behaviour_notes, warn_of_offsets
 from ..lqr.regulation import read_regulation
 from ..state_feedback import stability_note
-from .grid import default_duration, read_grid, read_sample_time
+from .grid import read_sample_time
 from .posing import linearised, pose, require_stable_loop, sampled_lqr
 
 # --------------------------------------------------------------------------------------------------
 # The controller that `mpc` returns, which can also show its plan.
+
+
+class _Planned(NamedTuple):
+    """A plan in the plant's units, with a column for each time."""
+
+    times: FloatArray
+    states: FloatArray
+    inputs: FloatArray
+    target: FloatArray
 
 
 class PredictiveController(Controller):
@@ -45,10 +54,10 @@ class PredictiveController(Controller):
     with a state gives the first input of a fresh run. `K` is its gain near the operating point.
     """
 
-    def __init__(self, design: Design, law: Regulator, planner: Planner) -> None:
+    def __init__(self, design: Design, law: Regulator, predictive: Predictive) -> None:
         super().__init__(design)
         self._law = law
-        self._planner = planner
+        self._predictive = predictive
 
     def _read_start(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         policy = self._law
@@ -82,31 +91,35 @@ class PredictiveController(Controller):
         u = u.reshape(-1, *points.shape[1:])
         return np.squeeze(u) if squeeze else u
 
-    def _planned(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return the states and the inputs at the grid's times, and the target state."""
-        planner = self._planner
+    def _planned(self, x: ArrayLike) -> _Planned:
+        planner = self._predictive.planner
         problem = planner.problem
         n = self._design.plant.n
         y, r = self._read_start(x)
         target, resting = self._law.target(r)
         integrators = (0, problem.plant.n - n)
         extended = Point(np.pad(target, integrators), resting)
-        with np.errstate(all="ignore"):
-            result = planner.from_cold(
-                planner.start(np.pad(y, integrators), problem.point.u, extended)
-            )
-        if not result.is_usable:
+        plan = self._predictive.first_plan(np.pad(y, integrators), extended)
+        if plan is None:
             raise DesignError(
                 f"MPC finds no plan from x = {numbers(y)}. A run from there would start with the "
                 "clipped LQR law: see it with compare."
             )
-        values = result.plan.values.reshape(planner.count, -1)
+        times = planner.times(plan)
+        values = plan.values.reshape(planner.count, -1)
         scaled = values[:, planner.first_state :][:, :n]
         states = np.vstack([y, target + problem.state_units[:n] * scaled]).T
         inputs = (resting + problem.input_units * values[:, : len(resting)]).T
         if problem.input_limits is not None:
             inputs = problem.input_limits.clip(inputs)
-        return states, np.hstack([inputs, inputs[:, -1:]]), target
+        inputs = np.hstack([inputs, inputs[:, -1:]])
+        if problem.plant.discrete:  # its responses have every sample
+            nodes = np.round(times / problem.grid.sample_time)
+            samples = np.arange(nodes[-1] + 1)
+            times = problem.grid.sample_time * samples
+            states = np.array([np.interp(samples, nodes, row) for row in states])
+            inputs = inputs[:, np.searchsorted(nodes, samples, side="right") - 1]
+        return _Planned(times, states, inputs, target)
 
     def plan(self, x: ArrayLike) -> ct.TimeResponseData:
         """Return the predicted states, outputs and inputs of a run that starts at the state x.
@@ -115,9 +128,9 @@ class PredictiveController(Controller):
         apart, and the prediction is less accurate over the long intervals.
         """
         plant = self._design.plant
-        states, inputs, _ = self._planned(x)
+        times, states, inputs, _ = self._planned(x)
         return ct.TimeResponseData(
-            self._planner.problem.grid.times.copy(),
+            times,
             plant.output(states, inputs),
             states,
             inputs,
@@ -134,9 +147,8 @@ class PredictiveController(Controller):
     ) -> ct.ControlPlot:
         """Plot the `plan` from the state x, with the limits."""
         plant = self._design.plant
-        problem = self._planner.problem
-        times = problem.grid.times
-        states, inputs, target = self._planned(x)
+        problem = self._predictive.planner.problem
+        times, states, inputs, target = self._planned(x)
         panels = SignalPanels(plant, problem.input_limits, problem.state_limits)
         held = [plant.discrete or label in plant.inputs for label in panels.labels]
         targets = np.outer(target, np.ones(len(times)))
@@ -151,13 +163,14 @@ class PredictiveController(Controller):
 
 def _horizon(problem: PredictiveProblem) -> str:
     grid = problem.grid
-    intervals = f"{len(grid)} intervals"
-    if np.ptp(grid.lengths):
-        intervals += f" of up to {number(grid.lengths.max(), 3)}"
-    return (
-        f"Sample time {number(grid.sample_time)}; horizon {number(grid.times[-1], 3)}, in "
-        f"{intervals}."
-    )
+    shortest, longest = (number(duration, 3) for duration in grid.times[[0, -1], -1])
+    intervals = f"{grid.count} intervals"
+    if np.ptp(grid.lengths[0]):
+        intervals += f" of up to {number(grid.lengths[0].max(), 3)}"
+    text = f"Sample time {number(grid.sample_time)}; horizon {shortest}, in {intervals}."
+    if len(grid.lengths) > 1:
+        text += f" For a long move it stretches, up to {longest}."
+    return text
 
 
 def _method(problem: PredictiveProblem) -> str:
@@ -168,11 +181,10 @@ def _method(problem: PredictiveProblem) -> str:
             f"It predicts the {len(problem.state_units)} observables of an exactly linear model, "
             f"so each plan solves a convex program and is {claim}."
         )
-    is_lifted = len(problem.terminal.signals) > problem.plant.n
-    return (
-        f"It predicts the plant's own states, with the {'lifted' if is_lifted else 'Jacobian'} "
-        "terminal cost. Each plan is locally optimal."
-    )
+    cost = "the Jacobian terminal cost"
+    if problem.lifted is not None:
+        cost = "the lifted terminal cost for as long as that can be trusted"
+    return f"It predicts the plant's own states, with {cost}. Each plan is locally optimal."
 
 
 def _predictive_notes(problem: PredictiveProblem) -> list[str]:
@@ -281,10 +293,8 @@ def mpc(
 
     local = linearised(recipe)
     period = read_sample_time(sample_time, plant, (local.A, local.B, local.jacobian.K), local.slow)
-    slow = local.slow * period if plant.discrete else local.slow
-    duration = default_duration(slow, regulation.limits, on_rates)
-    grid = read_grid(horizon, period, local.A, duration, plant.discrete)
-    problem = pose(regulation, local, grid, on_rates, on_states, lifted=terminal_cost == "lifted")
+    use_lifting = terminal_cost == "lifted"
+    problem = pose(regulation, local, period, horizon, on_rates, on_states, use_lifting=use_lifting)
     planner = Planner(problem)
     K = planner.local_gain()
     require_stable_loop(K, local, period)
@@ -299,7 +309,7 @@ def mpc(
     notes.append(stability_note(predictive, regulation.limits))
     states = recipe.tracking.extended.equations.states
     design = Design(plant, policy, point, K, states, "MPC", notes, constant=False)
-    return PredictiveController(design, policy, planner)
+    return PredictiveController(design, policy, predictive)
 
 
 def _read_rate_limits(given: InputLimitsLike | None, plant: Plant) -> InputLimits | None:

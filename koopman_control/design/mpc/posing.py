@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,9 @@ import sympy as sp
 from ...algebra.polynomials import rational
 from ...algebra.printing import numbers
 from ...arrays import FloatArray
-from ...controllers.mpc.problem import Grid, LinearModel, PredictiveProblem, QuadraticCost
+from ...controllers.mpc.problem import LinearModel, PredictiveProblem, QuadraticCost
 from ...errors import DesignError, LiftingError
-from ...linalg.holding import held_cost, over_time
+from ...linalg.holding import held_cost, over_steps, over_time
 from ...linalg.spectra import growth, spectrum
 from ...systems.saturation import InputLimits
 from ...systems.state_limits import StateLimits
@@ -22,6 +23,7 @@ from ..lqr.design_model import DesignModel
 from ..lqr.jacobian import LQRSolution, local_lqr, time_constants
 from ..lqr.lifted_riccati import LiftedRiccati
 from ..lqr.regulation import LiftedRecipe, Regulation
+from .grid import default_duration, default_grid, read_grid
 
 # --------------------------------------------------------------------------------------------------
 # Units for the unknowns of a plan, in which each state and input costs about as much.
@@ -36,7 +38,7 @@ def _units_of_inputs(R: FloatArray, duration: float) -> FloatArray:
 
 
 def _units_of_states(
-    P: FloatArray, drift: FloatArray, push: FloatArray, duration: float
+    P: FloatArray, drift: FloatArray, push: FloatArray, horizon: float
 ) -> FloatArray:
     """Return the deviation of each state that costs 1 to remove.
 
@@ -44,7 +46,7 @@ def _units_of_states(
     """
     costs = np.diag(P)
     # A point off both axes, where an ordinary plant has neither a pole nor a zero.
-    s = np.exp(1j) / duration
+    s = np.exp(1j) / horizon
     response = np.linalg.norm(np.linalg.solve(s * np.eye(len(P)) - drift, push), axis=1)
     by_response = np.where(response > 0, response, 1.0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -147,34 +149,75 @@ def linearised(recipe: LiftedRecipe) -> Linearised:
     return Linearised(A, B, np.block([[Q, N], [N.T, R]]), jacobian, discrete, slow, fast)
 
 
+def _can_stop(
+    local: Linearised,
+    limits: StateLimits | None,
+    input_limits: InputLimits | None,
+    rate_limits: InputLimits | None,
+    time: float,
+) -> bool:
+    """Whether, by the linearisation, the inputs can halt each limited drift within this time."""
+    if limits is None or not limits.drifts.any():
+        return True
+    plant = limits.plant
+    xe, ue = limits.point
+    lower, upper = np.outer([-np.inf, np.inf], np.ones(plant.m))
+    if input_limits is not None:
+        lower, upper = (side - ue for side in input_limits)
+    if rate_limits is not None:  # a ramp does about as much as a step of half its height
+        lower = np.maximum(lower, rate_limits.lower * time / 2)
+        upper = np.minimum(upper, rate_limits.upper * time / 2)
+    speeds = plant.update(xe, ue) - (xe if plant.discrete else 0)
+    with np.errstate(all="ignore"):
+        if plant.discrete:
+            F, _ = over_steps(local.A, local.B, math.ceil(time / plant.period))
+        else:
+            F, _ = over_time(local.A, local.B, time)
+        # F B is the change of the states' rates after a step of each input.
+        braking = -np.sign(speeds)[:, None] * (F @ local.B)[: plant.n]
+        most = np.nansum(np.maximum(braking * lower, braking * upper), axis=1)
+    read = set().union(*[expr.free_symbols for expr in limits.exprs])
+    states = plant.equations.states
+    return all(most[i] >= abs(speeds[i]) for i in plant.drifting if states[i] in read)
+
+
 def pose(
     regulation: Regulation,
     local: Linearised,
-    grid: Grid,
+    sample_time: float,
+    horizon: int | Sequence[float] | None,
     rate_limits: InputLimits | None,
     state_limits: StateLimits | None,
     *,
-    lifted: bool,
+    use_lifting: bool,
 ) -> PredictiveProblem:
     recipe = regulation.recipe(schedule=False)
     tracking = recipe.tracking
     plant = tracking.extended
+    own_grid = None if horizon is None else read_grid(horizon, sample_time, plant.discrete)
     terminal = QuadraticCost(plant.equations.states, np.zeros(plant.n), local.jacobian.P)
+    lifted = None
     linear = None
     # A lifted model's matrices hold at the parameters of the design only.
-    if lifted and not tracking.plant.drifting and not tracking.parameters:
+    if use_lifting and not tracking.plant.drifting and not tracking.parameters:
         with suppress(DesignError, LiftingError):  # the Jacobian's terminal cost always exists
             riccati = recipe.riccati(tracking.point)
             linear = _linear_model(riccati, recipe.weights, state_limits)
-            # Unless the model is linear, its higher terms hold at one set point only.
-            if linear is not None or not tracking.references:
+            if linear is not None:
                 terminal = _lifted_cost(riccati)
+            # Its higher terms hold at one set point only. The default horizon ends where they
+            # no longer count.
+            elif own_grid is not None and not tracking.references:
+                lifted = _lifted_cost(riccati)
 
+    can_stop = partial(_can_stop, local, state_limits, regulation.limits, rate_limits)
+    reach = default_duration(local.slow * plant.period if plant.discrete else local.slow, can_stop)
+    grid = own_grid or default_grid(sample_time, local.A, reach, plant.discrete)
     duration = math.sqrt(local.slow * local.fast)
     input_units = _units_of_inputs(recipe.weights.R, duration)
     A, B, P = (local.A, local.B, local.jacobian.P) if linear is None else (*linear[:2], terminal.P)
     drift = A - np.eye(len(A)) if plant.discrete else A
-    fastest_decay = -spectrum(local.A).real.min()
+    fastest = 0.0 if plant.discrete else float(np.abs(spectrum(A).real).max())
     return PredictiveProblem(
         plant=plant,
         point=tracking.extend_point(tracking.point),
@@ -183,13 +226,16 @@ def pose(
         weighed=regulation.weighed,
         weights=recipe.weights,
         terminal=terminal,
+        lifted=lifted,
         linear=linear,
         grid=grid,
-        is_stiff=not plant.discrete and bool(fastest_decay * grid.lengths.max() > _STIFF),
+        stiff_length=_STIFF / fastest if fastest else math.inf,
         input_limits=regulation.limits,
         rate_limits=rate_limits,
         state_limits=state_limits,
-        state_units=_units_of_states(P, drift, B * input_units, duration),
+        state_units=_units_of_states(
+            P, drift, B * input_units, grid.times[0, -1] / (plant.period if plant.discrete else 1)
+        ),
         input_units=input_units,
         K=local.jacobian.K,
     )

@@ -124,7 +124,8 @@ def test_integral_action_removes_an_offset_and_does_not_wind_up_at_a_state_limit
     options = {"reference": "x", "integral_action": {"x": 2}, "sample_time": 0.1}
     law = kc.mpc(spring(), 1, 0.1, state_limits={"x": (-1, 0.6)}, **options)
     reference = np.where(TIMES < 7, 1.0, 0.0)
-    result = kc.compare(spring(), law, 3 * TIMES, [0, 0], references={"x": reference})
+    with pytest.warns(UserWarning, match="x = 1, past its limit of 0.6"):
+        result = kc.compare(spring(), law, 3 * TIMES, [0, 0], references={"x": reference})
     x = result.responses["law"][0].states[0]
     assert x.max() < 0.61
     assert abs(x[180:]).max() < 0.02
