@@ -8,8 +8,9 @@ from koopman_control.controllers.mpc.quadratic_program import Program, Quadratic
 SOLVER = QuadraticSolver(ca.Sparsity.dense(6, 6), ca.Sparsity.dense(10, 6))
 
 
-def solve(H, g, A, lower, upper):
-    return SOLVER(Program(H.ravel("F"), g, A.ravel("F"), lower, upper), np.zeros(10))
+def solve(H, g, A, lower, upper, caps=(np.inf,) * 10):
+    program = Program(H.ravel("F"), g, A.ravel("F"), lower, upper, np.array(caps))
+    return SOLVER(program, np.zeros(10))
 
 
 def program(seed):
@@ -31,6 +32,21 @@ def test_the_solution_is_that_of_clarabel(seed):
     rows = [A @ x >= lower.clip(min=-1e3), A @ x <= upper.clip(max=1e3)]
     cp.Problem(cp.Minimize(cp.quad_form(x, H) / 2 + g @ x), rows).solve(cp.CLARABEL)
     np.testing.assert_allclose(solve(H, g, A, lower, upper).x, x.value, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_soft_rows_that_contradict_each_other_give_the_least_penalty(seed):
+    H, g, A, lower, upper = program(seed)
+    A[5] = A[4]
+    lower[5], upper[5] = upper[4] + 1, upper[4] + 2
+    caps = 10 ** np.random.default_rng(seed).uniform(-1, 2, 6)
+    x = cp.Variable(6)
+    rows = [A[:4] @ x >= lower[:4].clip(min=-1e3), A[:4] @ x <= upper[:4].clip(max=1e3)]
+    penalty = caps @ (cp.pos(lower[4:] - A[4:] @ x) + cp.pos(A[4:] @ x - upper[4:]))
+    cp.Problem(cp.Minimize(cp.quad_form(x, H) / 2 + g @ x + penalty), rows).solve(cp.CLARABEL)
+    found = solve(H, g, A, lower, upper, [*[np.inf] * 4, *caps])
+    np.testing.assert_allclose(found.x, x.value, atol=1e-3)
+    assert found.penalty == pytest.approx(penalty.value, rel=1e-3)
 
 
 @pytest.mark.parametrize("fault", ["contradiction", np.nan, np.inf, 1e300])

@@ -177,6 +177,17 @@ def predictive_convex():
     return Loop(manifold(), law, [2, 1], ITERATED)
 
 
+def predictive_on_curved_limits():
+    motor = kc.polysys(
+        "id' = -50 id + w iq + 100 vd; iq' = -50 iq - w id - 10 w + 100 vq; w' = 30 iq - 0.5 w",
+        inputs=["vd", "vq"],
+    )
+    circles = {"id^2 + iq^2": (None, 9), "vd^2 + vq^2": (None, 8)}
+    options = {"rate_limits": 500, "state_limits": circles, "reference": "w"}
+    law = kc.mpc(motor, np.diag([1, 0.1, 1]), 0.1, **options)
+    return Loop(motor, law, [0, 0, 0], ITERATED, references=(20,))
+
+
 def predictive_tracking():
     options = {"reference": "x", "integral_action": {"x": 1}, "state_limits": {"v": 0.3}}
     law = on_estimates(kc.mpc(spring(), 1, 0.1, input_limits=3, **options), spring(), "x")
@@ -188,7 +199,7 @@ SLOW = [
     *[placement, gain_at_a_set_point, scheduled_with_curvature, safeguarded, safeguarded_discrete],
     *[certified_discrete, two_references, spare_input, one_gain, safeguarded_tracking],
     *[linear_estimator, estimator_at_a_set_point, discrete_estimator],
-    *[scheduled_discrete, predictive, predictive_tracking],
+    *[scheduled_discrete, predictive, predictive_on_curved_limits, predictive_tracking],
 ]
 
 

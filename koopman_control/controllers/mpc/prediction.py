@@ -165,7 +165,10 @@ class Prediction:
         inner = x + (samples - 1) / (2 * samples) * (x_next - x)
         defect = x_next - x - samples * step(inner)
         middle = (x + x_next) / 2 + (samples - 1 / samples) * (step(x) - step(x_next)) / 8
-        return Interval(defect, self._cost([(samples, inner)], u), middle)
+        # These two points have the mean and the variance of the samples along a straight line.
+        spread = ca.sqrt((1 - 1 / samples**2) / 12) * (x_next - x)
+        points = [(samples / 2, inner - spread), (samples / 2, inner + spread)]
+        return Interval(defect, self._cost(points, u), middle)
 
     def terminal(self, x: Graph, is_lifted: Graph) -> Squares:
         problem = self.problem

@@ -231,10 +231,10 @@ class Predictive(Feedback):
         is_kept = holds(trial)
         ends = ca.vertcat(ca.if_else(is_kept, trial, good), ca.if_else(is_kept, wanted, trial))
         halved = ca.substitute(ends, trial, (good + wanted) / 2)
-        halve = function([ca.vertcat(good, wanted), parameters.given], [halved])
-        repeated = ca.repmat(bus.p, 1, _BISECTIONS)
-        nearest = halve.fold(_BISECTIONS)(stacked(inside, u), repeated)[: self.plant.m]
-        is_within = function([trial, parameters.given], [is_kept])(u, bus.p)
+        given = parameters.given
+        halve = function([ca.vertcat(good, wanted, given)], [ca.vertcat(halved, given)])
+        nearest = halve.fold(_BISECTIONS)(stacked(inside, u, bus.p))[: self.plant.m]
+        is_within = function([trial, given], [is_kept])(u, bus.p)
         return ca.if_else(is_within, u, nearest)
 
     def near_target(self) -> Gain:

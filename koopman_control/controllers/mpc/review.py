@@ -4,7 +4,8 @@ A terminal cost V stands for the cost to go under LQR, with no limits. Where it 
 over an interval by that interval's cost, which is Bellman's equation. A plan has *arrived* after
 the last interval in which a limit acts, or in which V is still large and falls by far too little.
 
-- If a lifted V falls by too little near the plan's end, the Jacobian one replaces it for the run.
+- A lifted V can have valleys away from the target, in which a plan's end gets caught. If a plan
+  ends in one, the Jacobian V replaces it for the run.
 - If the plan arrives late, the horizon stretches. If it arrives early, the horizon shrinks again.
 - Long intervals cannot follow an oscillation. A stretched plan that is *rough* in them is undone.
 """
@@ -36,6 +37,12 @@ _LEAST_COST = 1e-3
 # They are more than a factor of 2 apart, so that a stretch is not undone at once.
 _LATE = 0.75
 _EARLY = 0.25
+# A lifted V lures a plan if it is below this share of the Jacobian one, while that rises by so many
+# times the interval's cost. Either alone also happens where the lifted V is right.
+_DEEP = 0.5
+_STEEP = 2.0
+# A quadratic V has x . grad V = 2 V. A lifted one with less than this many V is flat.
+_LEAST_GROWTH = 1.0
 # A plan is rough if the bulges of its long intervals, as states, would add this share to its cost.
 _ROUGH = 0.01
 # A limit counts as passed beyond this share of its width.
@@ -66,6 +73,20 @@ def _interval_figures(stage: Stage) -> list[Graph]:
         sum((is_active[j] for j in walls), Graph(0)) > 0,
     ]
     return [ca.densify(each) for each in figures]
+
+
+def _ends_in_valley(whole: Transcription, is_off: Signal) -> Signal:
+    """Whether V lures the plan's end up the Jacobian V, or is flat there and `is_off`."""
+    stage = whole.stage
+    y = stage.y
+    to_go = stage.terminal.value()
+    before, after = (stage.model.terminal(x, Graph(0)).value() for x in (y.x, y.x_next))
+    is_lured = ca.logic_and(to_go < _DEEP * after, after - before > _STEEP * stage.cost.value())
+    is_flat = ca.dot(y.x_next, ca.gradient(to_go, y.x_next)) < _LEAST_GROWTH * to_go
+    test = function([stage.unknowns, stage.data, stage.shared], [is_lured, is_flat])
+    lures, flattens = test(whole.unknowns[:, -1], whole.data[:, -1], whole.shared)
+    found: Signal = ca.logic_or(lures, flattens * is_off)
+    return found
 
 
 def _passed_limit(stage: Stage) -> ca.Function:
@@ -117,9 +138,11 @@ def review(whole: Transcription) -> ca.Function:
     is_rough = ca.dot(is_long * whole.lengths, bulge_rates) > _ROUGH * total
 
     is_lifted = (problem.lifted is not None) * (1 - distrusts_lifting)
-    drops_lifting = is_lifted * (until(is_off) > _LATE)
+    drops_lifting = (
+        is_lifted * _ends_in_valley(whole, is_off[-1]) * (to_go[-1] > _NEGLIGIBLE * total)
+    )
     # A wall ahead of a steady motion is never left behind, however long the horizon.
-    is_late = (arrival > _LATE) * (1 - is_at_wall[-1]) * (1 - is_lifted)
+    is_late = (arrival > _LATE) * (1 - is_at_wall[-1])
     is_longest = stretch == len(problem.grid.lengths) - 1
     stretches = is_late * (1 - is_longest) * (1 - is_rough) * (pause == 0)
     shrinks = (stretch > 0) * ca.logic_or(arrival < _EARLY, is_rough)
@@ -131,7 +154,9 @@ def review(whole: Transcription) -> ca.Function:
 
     must_replan = (stretches + drops_lifting + is_rough) * (pause == 0)
     # A limited input damps an oscillation well enough with a short horizon, unless it loses ground.
-    is_stuck = ca.logic_or(is_longest, (pause > 0) * (to_go[-1] > first_to_go))
+    is_second_half = whole.ends > whole.ends[-1] / 2
+    loses_ground = ca.mmax(is_second_half * to_go) > ca.mmax((1 - is_second_half) * to_go)
+    is_stuck = ca.logic_or(is_longest, (pause > 0) * loses_ground)
     is_short = is_late * is_stuck * (until(is_held_back * misleads) > _LATE)
     size = ca.fmax(ca.sqrt(total), whole.least_size)
     passed_limit = _passed_limit(stage)(whole.unknowns[:, 0], whole.shared, size)

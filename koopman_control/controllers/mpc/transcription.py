@@ -88,7 +88,7 @@ class Transcription:
         places = (width * np.arange(count)[:, None] + np.arange(2 * width)).ravel().tolist()
         self.unknowns = ca.reshape(ca.vertcat(self.first, self.values)[places], 2 * width, count)
         self.shared = ca.vertcat(self.setting.distrusts_lifting, self.set_point)
-        self._data = self._interval_data()
+        self.data = self._interval_data()
 
     def _interval_data(self) -> Signal:
         model = self.stage.model
@@ -109,7 +109,7 @@ class Transcription:
         arguments = [stage.unknowns, stage.data, stage.shared, stage.multipliers]
         of_interval = function(arguments, [entries(each) for each in outputs])
         by_interval = ca.reshape(multipliers, stage.height, self.count)
-        given = [self.unknowns, self._data, self.shared, by_interval]
+        given = [self.unknowns, self.data, self.shared, by_interval]
         return list(map(ca.vec, of_interval.map(self.count).call(given)))
 
     def at_last_state(self, outputs: Sequence[Graph], unknowns: Signal) -> list[Signal]:

@@ -125,7 +125,8 @@ class PredictiveController(Controller):
         """Return the predicted states, outputs and inputs of a run that starts at the state x.
 
         References may follow the state. Each input holds from its time to the next. The times grow
-        apart, and the prediction is less accurate over the long intervals.
+        apart, and the prediction is less accurate over the long intervals. A discrete plant's plan
+        has every sample, and its states are interpolated within a stretched interval.
         """
         plant = self._design.plant
         times, states, inputs, _ = self._planned(x)
@@ -232,9 +233,10 @@ def mpc(
     is globally optimal on its grid of inputs, if it stays in the domain of the equations. Otherwise
     it is locally optimal. In either case, only local stability is checked.
 
-    Input and rate limits always hold. State limits are soft, so that a start outside them comes
-    back. Where no plan is found, the law follows its last plan and then the clipped LQR law, and
-    counts that in `fallbacks`.
+    Limits on the inputs, their rates and expressions of the inputs alone always hold. Other state
+    limits hold where they can, so that a start outside them comes back. The law warns if it has to
+    pass one, and if its horizon is too short for a move. Where no plan is found, it follows its
+    last plan and then the clipped LQR law, and counts that in `fallbacks`.
 
     Parameters
     ----------
@@ -244,9 +246,9 @@ def mpc(
         Default: a discrete plant's own, or about a seventh of the loop's fastest time constant.
     horizon : int or list, optional
         The number of samples to plan for. For a continuous plant it may also list the samples in
-        each interval, as in [1, 1, 2, 4]. Default: three of the loop's slowest time constants, plus
-        the time in which a rate-limited input crosses its range. That takes about 30 intervals
-        that grow, or for a discrete plant up to 200 samples.
+        each interval, as in [1, 1, 2, 4]. Default: three of the loop's slowest time constants, in
+        about 30 intervals that grow, or for a discrete plant in up to 200 samples. The default
+        stretches, up to a thousandfold, while limits make a move take longer.
     input_limits : float, (lower, upper) or dict by input, optional
         Limits that the plant's equations hold apply too.
     rate_limits : float, (lower, upper) or dict by input, optional
@@ -256,8 +258,8 @@ def mpc(
         Maps a state, an output or an expression such as "i_d^2 + i_q^2" to (low, high), with None
         for an open side.
     terminal_cost : "lifted" or "jacobian", optional
-        Whose LQR cost stands for the time after the horizon. The lifted one is often the better
-        for a short horizon.
+        Whose LQR cost stands for the time after a `horizon` that you give. The lifted one is often
+        the better for a short horizon. A run changes to the Jacobian one if it misleads a plan.
 
     Returns
     -------
