@@ -45,6 +45,8 @@ class Bus(NamedTuple):
     solve: Calls
     #: 1 while no block is at a kink, so that the graph's derivative is the law's.
     smooth: Signal
+    #: 1 while the feedback plans a long move at an input limit. Only an update may depend on it.
+    is_travelling: Signal
     #: An estimator's observables, and how far their estimates are from their values at x.
     estimate_errors: tuple[Sequence[sp.Expr], Signal] | None = None
 
@@ -85,6 +87,7 @@ def bus_at(x: Signal, point: Point) -> Bus:
         period=0.0,
         solve=Calls(),
         smooth=Signal(1),
+        is_travelling=Signal(0),
     )
 
 

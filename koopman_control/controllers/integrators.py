@@ -142,6 +142,13 @@ def _excess(limits: StateLimits, bus: Bus, x: Signal, u: Signal) -> Signal:
     return shares
 
 
+def _only_unwinding(condition: Signal, rate: Signal, w: Signal, period: float) -> Signal:
+    """Return the rate, but 0 for each integrator that would grow while the condition holds."""
+    would_grow = ca.fabs(w + period * rate) >= ca.fabs(w)
+    held: Signal = ca.if_else(ca.logic_and(condition, would_grow), 0, rate)
+    return held
+
+
 class Integrators(Block):
     """w' = y - (y's reference), for each signal y in `names`. The bus's state gains w.
 
@@ -180,9 +187,7 @@ class Integrators(Block):
             # Spare inputs can remove an error along a limit that the target lies on.
             holds_target = ca.fabs(_excess(limits, bus, bus.target_x, bus.target_u)) < _NEAR_LIMIT
             shares -= 2 * _NEAR_LIMIT * holds_target
-        would_grow = ca.fabs(w + bus.period * rate) >= ca.fabs(w)
-        held: Signal = ca.if_else(ca.logic_and(ca.mmax(shares) > -_NEAR_LIMIT, would_grow), 0, rate)
-        return held
+        return _only_unwinding(ca.mmax(shares) > -_NEAR_LIMIT, rate, w, bus.period)
 
     def connect(self, w: Signal, bus: Bus) -> tuple[Bus, Signal]:
         errors = []
@@ -194,6 +199,9 @@ class Integrators(Block):
             for room, _ in self.anti_windup.blocking(rate, bus.applied):
                 smooth = ca.logic_and(smooth, room >= 1)
             rate = self.anti_windup(rate, bus.applied, bus.period)
+        if self.anti_windup is not None and bus.period:
+            # Stopping only at the limit itself would make a planned input jump on and off it.
+            rate = _only_unwinding(bus.is_travelling, rate, w, bus.period)
         if self._state_limits is not None:
             rate = self._unwinding(rate, w, bus, self._state_limits)
         target_x = stacked(bus.target_x, np.zeros(len(self.states)))

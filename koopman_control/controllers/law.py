@@ -158,11 +158,16 @@ class Law(Policy):
         r = Signal.sym("r", len(self.references) + len(self.parameters))
         unknown = Signal.sym("unknown")
         bus = self._first_bus(y, r, unknown)
+        # The integrators read this before the feedback, which comes later, has given it.
+        travels = Signal.sym("is_travelling")
+        bus = bus._replace(is_travelling=travels)
         updates = []
         for block, w in zip(self.blocks, states):
             bus, update = block.connect(w, bus)
             _require_lengths(block, update, bus, self.plant.m)
             updates.append(update)
+        given = Signal(0) if bus.is_travelling is travels else bus.is_travelling
+        updates = ca.substitute(updates, [travels], [given])
         bus = self._limited(bus)
         _require_computable(bus, updates, unknown)
 

@@ -3,7 +3,7 @@
 Limits on the inputs, on their rates and on expressions of the inputs alone are hard. Every other
 state limit is soft, so that each start has a plan. To pass one by v costs
 
-    FIRMNESS * the plan's cost * v / width,
+    FIRMNESS * the plan's cost * v / width * the share of the horizon for which it is passed,
 
 where the width is the limit's range, or how far its signal moves for the plan's cost if that is
 less. That is far more than it can gain, so a limit that can be kept holds exactly. A plan that
@@ -19,15 +19,14 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...arrays import FloatArray
 from ...linalg.tolerances import TINY
 from ...numeric.graphs import Graph
 from ..procedure import Signal
 from .prediction import Prediction
 from .problem import PredictiveProblem
 
-# A limit gives way where passing it by 1 / 300 of its width would save the whole cost. Far larger
-# values spoil the steps of a plan that cannot keep it.
+# A limit gives way where passing it by 1 / 300 of its width, all along the horizon, would save the
+# whole cost. With far more, noise or a start just outside a limit would kick the input.
 _FIRMNESS = 300.0
 # The share of each input limit that long intervals leave unused. Without it, a plan holds an
 # unstable plant at the very edge of what the input can recover.
@@ -94,26 +93,24 @@ def soft_rows(problem: PredictiveProblem) -> list[SoftRow]:
     return rows
 
 
-def ranges(problem: PredictiveProblem) -> FloatArray:
-    """Return the range of each state limit, which is infinite where it has none."""
-    limits = problem.state_limits
-    return np.where(limits.ranges > 0, limits.ranges, np.inf) if limits else np.zeros(0)
-
-
-def caps(problem: PredictiveProblem, first_soft: int, height: int, reach: Signal) -> Signal:
+def caps(problem: PredictiveProblem, first_soft: int, reach: Signal, lengths: Signal) -> Signal:
     """Return the cap of every row of a program that is scaled to 1, and so has half the cost.
 
-    An interval has `height` rows. `reach` is how far each row moves for the plan's cost.
+    `reach` is how far each row moves for the plan's cost, and `lengths` are the intervals'.
     """
-    soft = [row.limit for row in soft_rows(problem)]
-    inverse_ranges = np.zeros(height)
-    inverse_ranges[first_soft : first_soft + len(soft)] = 1 / ranges(problem)[soft]
-    least = np.full(height, np.inf)
-    least[first_soft : first_soft + len(soft)] = 1
-    count = problem.grid.count
-    per_width = ca.fmax(reach * ca.repmat(inverse_ranges, count), ca.repmat(least, count))
-    scaled: Signal = _FIRMNESS / 2 * per_width
-    return scaled
+    limits = problem.state_limits
+    reaches = ca.vertsplit(ca.reshape(reach, -1, problem.grid.count))
+    rows = [Signal(np.full(each.shape, np.inf)) for each in reaches]
+    shares = ca.fmin(lengths.T / problem.grid.times[0, -1], 1)
+    for j, (i, _) in enumerate(soft_rows(problem), start=first_soft):
+        rows[j] = _FIRMNESS / 2 * Signal.ones(shares.shape)
+        if limits is not None and limits.ranges[i]:
+            rows[j] *= ca.fmax(reaches[j] / limits.ranges[i], 1)
+        # A wall ahead of a steady motion has no cost to compete with but its own.
+        if limits is not None and not limits.drifts[i]:
+            rows[j] *= shares
+    column: Signal = ca.vec(ca.vertcat(*rows))
+    return column
 
 
 def _vertex(first: Graph, last: Graph, bulge: Graph, width: float) -> Graph:
@@ -125,7 +122,9 @@ def _vertex(first: Graph, last: Graph, bulge: Graph, width: float) -> Graph:
     return extreme
 
 
-def state_rows(model: Prediction, y: Unknowns, middle: Graph, length: Graph) -> list[Row]:
+def state_rows(
+    model: Prediction, y: Unknowns, middle: Graph, length: Graph, is_first: Graph
+) -> list[Row]:
     """Return the `soft_rows`, and then the hard ones."""
     problem = model.problem
     limits = problem.state_limits
@@ -140,6 +139,7 @@ def state_rows(model: Prediction, y: Unknowns, middle: Graph, length: Graph) -> 
     bulge = at_middle - (at_start + at_end) / 2
     if problem.plant.discrete:
         bulge *= length > problem.grid.sample_time  # nothing lies between two samples
+    slopes = ca.jacobian(at_start, y.x) @ model.update(y.x, y.u)
     rows = []
     for i, place in [*soft_rows(problem), *[(i, "end") for i in on_inputs_alone(problem)]]:
         signal = at_start[i] if place == "start" else at_end[i]
@@ -147,8 +147,14 @@ def state_rows(model: Prediction, y: Unknowns, middle: Graph, length: Graph) -> 
         if place == "bulge" and limits.can_be_crossed[i]:
             value = _vertex(at_start[i], at_end[i], bulge[i], limits.ranges[i])
         elif place == "bulge":
-            value = signal + _MARGIN * bulge[i]
-        rows.append(Row(value, Graph(limits.lower[i]), Graph(limits.upper[i]), signal))
+            # In the first interval the margin would only raise the gain of the feedback.
+            value = signal + _MARGIN * bulge[i] * (1 - is_first)
+        lower, upper = Graph(limits.lower[i]), Graph(limits.upper[i])
+        # If the input only bends a signal, undoing an error within one sample makes the input ring.
+        if not problem.plant.discrete and not ca.depends_on(at_start[i] + slopes[i], y.u):
+            lower = ca.if_else(is_first, ca.fmin(lower, at_start[i]), lower)
+            upper = ca.if_else(is_first, ca.fmax(upper, at_start[i]), upper)
+        rows.append(Row(value, lower, upper, signal))
     return rows
 
 

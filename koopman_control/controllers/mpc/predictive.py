@@ -29,6 +29,8 @@ from .transcription import Setting
 
 # A plan is followed without feedback for at most this many samples.
 _OPEN_LOOP_SAMPLES = 5
+# A planned input is at a limit beyond this share of the way there, since a plan keeps a reserve.
+_AT_LIMIT = 0.99
 # An input is pulled onto a curved limit to 1e-12 of the way.
 _BISECTIONS = 40
 
@@ -198,7 +200,22 @@ class Predictive(Feedback):
         planned = bus.target_u + problem.input_units * first_input
         u = ca.if_else(follows_plan, planned, self._fallback.input(bus))
         u = self._within_limits(bus, u, last_input)
-        return bus._replace(u=u), stacked(bus.applied - self.point.u, memory)
+        bus = bus._replace(u=u, is_travelling=self._is_travelling(w[m:], bus.target_u))
+        return bus, stacked(bus.applied - self.point.u, memory)
+
+    def _is_travelling(self, memory: Signal, target_u: Signal) -> Signal:
+        """Whether the horizon is stretched, and the last plan reaches a limit of an input."""
+        planner = self.planner
+        problem = planner.problem
+        values, _, setting, _ = split(memory, [*map(len, planner.at_rest()), len(_Counts._fields)])
+        if problem.input_limits is None:
+            return Signal(0)
+        scaled = ca.reshape(values, planner.width, planner.count)[: self.plant.m, :]
+        moves = ca.diag(problem.input_units) @ scaled
+        lower, upper = (_AT_LIMIT * (constant(side) - target_u) for side in problem.input_limits)
+        reaches = ca.mmax(ca.logic_or(moves < lower, moves > upper))
+        is_travelling: Signal = reaches * (Setting(*ca.vertsplit(setting)).stretch > 0)
+        return is_travelling
 
     def _within_limits(self, bus: Bus, u: Signal, last_input: Signal) -> Signal:
         """Return an input that keeps the hard limits exactly, whatever the solver's tolerance."""

@@ -13,11 +13,13 @@ the last interval in which a limit acts, or in which V is still large and falls 
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ...numeric.graphs import Graph, function
 from ...systems.state_limits import StateLimits
 from ..procedure import Signal, stacked
-from .limits import ranges, soft_rows
+from .limits import soft_rows
+from .prediction import SampledPrediction
 from .stage import Stage
 from .transcription import Setting, Transcription
 
@@ -45,7 +47,9 @@ _STEEP = 2.0
 _LEAST_GROWTH = 1.0
 # A plan is rough if the bulges of its long intervals, as states, would add this share to its cost.
 _ROUGH = 0.01
-# A limit counts as passed beyond this share of its width.
+# They must also be this share of those intervals' own cost, or a slow move is what they are for.
+_MOSTLY_ROUGH = 0.15
+# A limit counts as passed beyond this share of its range.
 _PASSED = 0.01
 
 
@@ -95,11 +99,16 @@ def _passed_limit(stage: Stage) -> ca.Function:
     limits = model.problem.state_limits
     y = stage.y
     size = Graph.sym("size")
+    hard = stage.multipliers[stage.first_limit + len(soft_rows(model.problem)) :, 0]
+    is_saturated = ca.sumsqr(hard) > 0
 
     def is_passed(limits: StateLimits, i: int, x: Graph, u: Graph) -> Graph:
         value = model.limited(x, u)[i]
-        reach = size * ca.norm_2(ca.jacobian(value, ca.vertcat(x, u)))
-        margin = _PASSED * ca.fmin(reach, ranges(model.problem)[i])
+        margin = Graph(_PASSED * limits.ranges[i])
+        if not limits.ranges[i]:
+            # With no range, noise would count too. So the inputs must also have run out.
+            reach = size * ca.norm_2(ca.jacobian(value, ca.vertcat(x, u)))
+            margin = ca.if_else(is_saturated, _PASSED * reach, np.inf)
         is_below: Graph = value < limits.lower[i] - margin
         return ca.logic_or(is_below, value > limits.upper[i] + margin)
 
@@ -109,7 +118,7 @@ def _passed_limit(stage: Stage) -> ca.Function:
             was_passed = is_passed(limits, i, y.x, y.last_input)
             passes = is_passed(limits, i, y.x if place == "start" else y.x_next, y.u)
             found = ca.if_else(ca.logic_and(passes, ca.logic_not(was_passed)), i + 1, found)
-    return function([stage.unknowns, stage.shared, size], [found])
+    return function([stage.unknowns, stage.shared, stage.multipliers, size], [found])
 
 
 def review(whole: Transcription) -> ca.Function:
@@ -135,7 +144,9 @@ def review(whole: Transcription) -> ca.Function:
     is_held_back = is_limited * (costs > _NEGLIGIBLE * total)
     arrival = until(ca.logic_or(is_held_back, misleads))
     is_long = whole.lengths > problem.grid.lengths[0].max()
-    is_rough = ca.dot(is_long * whole.lengths, bulge_rates) > _ROUGH * total
+    roughness = ca.dot(is_long * whole.lengths, bulge_rates)
+    is_rough = roughness > ca.fmax(_ROUGH * total, _MOSTLY_ROUGH * ca.dot(is_long, costs))
+    is_rough *= not isinstance(stage.model, SampledPrediction)  # which is exact however rough
 
     is_lifted = (problem.lifted is not None) * (1 - distrusts_lifting)
     drops_lifting = (
@@ -159,6 +170,7 @@ def review(whole: Transcription) -> ca.Function:
     is_stuck = ca.logic_or(is_longest, (pause > 0) * loses_ground)
     is_short = is_late * is_stuck * (until(is_held_back * misleads) > _LATE)
     size = ca.fmax(ca.sqrt(total), whole.least_size)
-    passed_limit = _passed_limit(stage)(whole.unknowns[:, 0], whole.shared, size)
+    first = whole.unknowns[:, 0], whole.shared, whole.multipliers[: stage.height]
+    passed_limit = _passed_limit(stage)(*first, size)
     outputs = [stacked(*next_setting), stacked(must_replan, is_short, passed_limit)]
     return ca.Function("review", [*whole.inputs, whole.multipliers], list(map(ca.densify, outputs)))

@@ -51,14 +51,15 @@ class Stage:
         self.width = sum(sizes)
         self.y = y = Unknowns(*[Graph.sym("y", size) for size in sizes * 2])
         data = Graph.sym("data", len(model.data(problem.grid.lengths[0, :1])))
-        length, gap, distrusts_lifting = ca.vertsplit(Graph.sym("scalars", 3))
+        length, gap, is_first, distrusts_lifting = ca.vertsplit(Graph.sym("scalars", 4))
         self.unknowns = ca.vertcat(*y)
-        self.data = ca.vertcat(length, gap, data)
+        self.data = ca.vertcat(length, gap, is_first, data)
         self.shared = ca.vertcat(distrusts_lifting, model.set_point)
 
         self.defect, self.cost, self.middle = model.interval(y.x, y.u, y.inner, y.x_next, data)
         self.terminal = model.terminal(y.x_next, ca.logic_not(distrusts_lifting))
-        self.limits = state_rows(model, y, self.middle, length) + input_rows(model, y, length, gap)
+        self.limits = state_rows(model, y, self.middle, length, is_first)
+        self.limits += input_rows(model, y, length, gap)
         self.first_limit = self.defect.shape[0]
         self.height = self.first_limit + len(self.limits)
         self.multipliers = Graph.sym("multipliers", self.height)

@@ -101,7 +101,7 @@ class Transcription:
             distinct, indices = np.unique(table, return_inverse=True)
             chosen = of_stretch(indices.reshape(table.shape).astype(float), self.setting.stretch)
             data = columns_at(Signal(model.data(distinct)), chosen)
-        return ca.vertcat(self.lengths.T, gaps.T, data)
+        return ca.vertcat(self.lengths.T, gaps.T, Signal(np.eye(1, self.count)), data)
 
     def mapped(self, outputs: Sequence[Graph], multipliers: Signal) -> list[Signal]:
         """Return graphs of the stage for every interval, each as one column of all its entries."""
@@ -172,7 +172,7 @@ class Transcription:
         g = _assembled(stacked(of_g, end_of_g), np.hstack(in_g), (count, 1))
         A = _assembled(of_A, in_A, (norms.shape[0], count))
 
-        row_caps = caps(stage.model.problem, stage.first_limit, stage.height, size * norms)
+        row_caps = caps(stage.model.problem, stage.first_limit, size * norms, self.lengths)
         program = [H, g / size, A, lower / size, upper / size, row_caps]
         results = [*program, size / norms, cost, size, violations]
         return ca.Function("approximate", [*self.inputs, self.multipliers, damping], results)

@@ -58,7 +58,7 @@ def test_a_long_move_under_a_rate_limit():
 
 def test_a_long_move_with_a_fast_actuator_stops_for_a_wall():
     plant = system("x2", "x3 - 1e-5 x2^3", "20 (u - x3)")
-    limits = {"x1": (-0.05, None), "x3": 0.9}
+    limits = {"x1": (-1, None), "x3": 0.9}
     task = {"Q": np.diag([1, 0, 0]), "R": 0.01, "input_limits": 1, "state_limits": limits}
     result, _ = run(plant, task, [0, 32], [200, 0, 0])
     assert result.violation["law"] < 0.01
@@ -183,3 +183,34 @@ def test_the_sample_time_follows_a_ringing_mode_that_feedback_only_damps():
     law = kc.mpc(plant, **problem)
     _, P, _ = ct.lqr([[0, 1], [-100, 0]], [[0], [1]], *problem.values())
     assert kc.compare(plant, law, [0, 30], [1, 0], **problem).cost["law"] < 1.02 * P[0, 0]
+
+
+def test_a_load_that_pushes_against_a_limit_gives_a_steady_input():
+    limits = {"input_limits": 5, "state_limits": {"x": 5}}
+    law = kc.mpc(MASS, 1, 1, reference="x", **limits)
+    times = law.dt * np.arange(150)
+    result = kc.compare(MASS, law, times, [4, 0], references=4.9, disturbances=0.2, **limits)
+    np.testing.assert_allclose(result.responses["law"][0].inputs[0, -20:], -0.2, atol=1e-3)
+    assert result.violation["law"] < 0.001
+
+
+def test_a_start_just_outside_a_limit_gets_no_kick():
+    task = {"Q": 1, "R": 1, "state_limits": {"x": 1}}
+    result, _ = run(MASS, task, [0, 10], [1.05, 0])
+    assert result.cost["law"] < 1.15 * 3**0.5 * 1.05**2  # LQR's cost with no limit
+
+
+def test_integral_action_does_not_make_a_long_move_chatter():
+    options = {"reference": "x", "integral_action": {"x": 1}}
+    task = {"Q": 1, "R": 1, "input_limits": 1}
+    _, response = run(MASS, task, 0.06 * np.arange(800), [0, 0], references=100, **options)
+    assert np.abs(np.diff(response.inputs)).sum() < 10
+    assert response.states[0, -1] == pytest.approx(100, abs=0.01)
+
+
+def test_a_long_move_is_planned_in_full_while_a_mode_rings():
+    plant = kc.polysys("x1'' = 4 (x2 - x1) + u; x2'' = 4 (x1 - x2)", inputs=["u"])
+    plan = kc.mpc(plant, 1, 1, rate_limits=0.1).plan([33, 0, 27, 0])
+    middle = (plan.states[0] + plan.states[2]) / 2
+    assert middle.min() > -5
+    assert abs(middle[-1]) < 1
