@@ -3,7 +3,7 @@
 Limits on the inputs, on their rates and on expressions of the inputs alone are hard. Every other
 state limit is soft, so that each start has a plan. To pass one by v costs
 
-    FIRMNESS * the plan's cost * v / width * the share of the horizon for which it is passed,
+    FIRMNESS * the plan's cost * v / width * sqrt(the interval's share of the horizon),
 
 where the width is the limit's range, or how far its signal moves for the plan's cost if that is
 less. That is far more than it can gain, so a limit that can be kept holds exactly. A plan that
@@ -25,9 +25,9 @@ from ..procedure import Signal
 from .prediction import Prediction
 from .problem import PredictiveProblem
 
-# A limit gives way where passing it by 1 / 300 of its width, all along the horizon, would save the
-# whole cost. With far more, noise or a start just outside a limit would kick the input.
-_FIRMNESS = 300.0
+# With far less, limits give way in the short first intervals of a stiff loop. With far more, noise
+# or a start just outside a limit kicks the input. The root of the share balances the same two.
+_FIRMNESS = 100.0
 # The share of each input limit that long intervals leave unused. Without it, a plan holds an
 # unstable plant at the very edge of what the input can recover.
 _INPUT_RESERVE = 0.005
@@ -101,7 +101,7 @@ def caps(problem: PredictiveProblem, first_soft: int, reach: Signal, lengths: Si
     limits = problem.state_limits
     reaches = ca.vertsplit(ca.reshape(reach, -1, problem.grid.count))
     rows = [Signal(np.full(each.shape, np.inf)) for each in reaches]
-    shares = ca.fmin(lengths.T / problem.grid.times[0, -1], 1)
+    shares = ca.sqrt(ca.fmin(lengths.T / problem.grid.times[0, -1], 1))
     for j, (i, _) in enumerate(soft_rows(problem), start=first_soft):
         rows[j] = _FIRMNESS / 2 * Signal.ones(shares.shape)
         if limits is not None and limits.ranges[i]:
@@ -147,8 +147,7 @@ def state_rows(
         if place == "bulge" and limits.can_be_crossed[i]:
             value = _vertex(at_start[i], at_end[i], bulge[i], limits.ranges[i])
         elif place == "bulge":
-            # In the first interval the margin would only raise the gain of the feedback.
-            value = signal + _MARGIN * bulge[i] * (1 - is_first)
+            value = signal + _MARGIN * bulge[i]
         lower, upper = Graph(limits.lower[i]), Graph(limits.upper[i])
         # If the input only bends a signal, undoing an error within one sample makes the input ring.
         if not problem.plant.discrete and not ca.depends_on(at_start[i] + slopes[i], y.u):

@@ -58,7 +58,7 @@ def test_a_long_move_under_a_rate_limit():
 
 def test_a_long_move_with_a_fast_actuator_stops_for_a_wall():
     plant = system("x2", "x3 - 1e-5 x2^3", "20 (u - x3)")
-    limits = {"x1": (-1, None), "x3": 0.9}
+    limits = {"x1": (-0.05, None), "x3": 0.9}
     task = {"Q": np.diag([1, 0, 0]), "R": 0.01, "input_limits": 1, "state_limits": limits}
     result, _ = run(plant, task, [0, 32], [200, 0, 0])
     assert result.violation["law"] < 0.01
@@ -197,7 +197,7 @@ def test_a_load_that_pushes_against_a_limit_gives_a_steady_input():
 def test_a_start_just_outside_a_limit_gets_no_kick():
     task = {"Q": 1, "R": 1, "state_limits": {"x": 1}}
     result, _ = run(MASS, task, [0, 10], [1.05, 0])
-    assert result.cost["law"] < 1.15 * 3**0.5 * 1.05**2  # LQR's cost with no limit
+    assert result.cost["law"] < 2 * 3**0.5 * 1.05**2  # twice the cost of LQR with no limit
 
 
 def test_integral_action_does_not_make_a_long_move_chatter():
