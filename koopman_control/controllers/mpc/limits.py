@@ -148,7 +148,8 @@ def state_rows(
             value = _vertex(at_start[i], at_end[i], bulge[i], limits.ranges[i])
         elif place == "bulge":
             value = signal + _MARGIN * bulge[i]
-        lower, upper = Graph(limits.lower[i]), Graph(limits.upper[i])
+        lower = Graph(limits.lower[i])
+        upper = Graph(limits.upper[i])
         # If the input only bends a signal, undoing an error within one sample makes the input ring.
         if not problem.plant.discrete and not ca.depends_on(at_start[i] + slopes[i], y.u):
             lower = ca.if_else(is_first, ca.fmin(lower, at_start[i]), lower)

@@ -48,7 +48,7 @@ _LEAST_GROWTH = 1.0
 # A plan is rough if the bulges of its long intervals, as states, would add this share to its cost.
 _ROUGH = 0.01
 # They must also be this share of those intervals' own cost, or a slow move is what they are for.
-_MOSTLY_ROUGH = 0.15
+_MOSTLY_ROUGH = 0.1
 # A limit counts as passed beyond this share of its range.
 _PASSED = 0.01
 

@@ -180,7 +180,7 @@ def _method(problem: PredictiveProblem) -> str:
         claim = "globally optimal" if term is None else f"optimal {while_defined(term)}"
         return (
             f"It predicts the {len(problem.state_units)} observables of an exactly linear model, "
-            f"so each plan solves a convex program and is {claim}."
+            f"so each plan solves a convex program. On its grid of inputs it is {claim}."
         )
     cost = "the Jacobian terminal cost"
     if problem.lifted is not None:
