@@ -142,7 +142,8 @@ def review(whole: Transcription) -> ca.Function:
     is_off = falls < _LEAST_FALL * costs - _NEGLIGIBLE * total
     misleads = is_off * (to_go > _LEFT_TO_GO * total)
     is_held_back = is_limited * (costs > _NEGLIGIBLE * total)
-    arrival = until(ca.logic_or(is_held_back, misleads))
+    # A linear model's V is exact, so only a limit can make it wrong.
+    arrival = until(is_held_back if problem.linear else ca.logic_or(is_held_back, misleads))
     is_long = whole.lengths > problem.grid.lengths[0].max()
     roughness = ca.dot(is_long * whole.lengths, bulge_rates)
     is_rough = roughness > ca.fmax(_ROUGH * total, _MOSTLY_ROUGH * ca.dot(is_long, costs))
