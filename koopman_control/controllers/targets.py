@@ -34,7 +34,7 @@ from ..arrays import FloatArray
 from ..errors import DesignError
 from ..linalg.tolerances import CANCELLATION, RANK_TOLERANCE, TINY
 from ..numeric.compiled import Compiled
-from ..numeric.graphs import FastCall, Graph, function, run_time_parameters
+from ..numeric.graphs import FastCall, Graph, function, run_time_parameters, zero_at_kinks
 from ..systems.equilibria.continuation import STEP_COUNTS
 from ..systems.equilibria.newton import MOST_STEPS, balanced_units
 from ..systems.equilibria.point import Point, split_point
@@ -194,9 +194,7 @@ class Target(Block, Solver):
             slope[i, i] = 1
 
         limited = parameters.function(self._limits.exprs)(x, u)
-        limited_slope = ca.jacobian(limited, v) @ units
-        # A magnitude has no slope at zero, which must not spoil the other limits.
-        limited_slope = ca.if_else(ca.fabs(limited_slope) < np.inf, limited_slope, 0)
+        limited_slope = zero_at_kinks(ca.jacobian(limited, v) @ units)
         noise = _STEP_NOISE * ca.mmax((ca.fabs(v) + np.abs(self._start)) / self._units)
         return _Equations(
             v=v,

@@ -102,6 +102,11 @@ def entries(matrix: Graph) -> Graph:
     return column
 
 
+def zero_at_kinks(slopes: Graph) -> Graph:
+    """Return derivatives with 0 for NaN, which a magnitude such as sqrt(a^2 + b^2) has at 0."""
+    return ca.if_else(ca.fabs(slopes) < np.inf, slopes, Graph(*slopes.shape))
+
+
 def convex_part(curvature: Graph, R: FloatArray) -> Graph:
     """Return a symmetric matrix with its diagonal raised just enough to make it semidefinite.
 

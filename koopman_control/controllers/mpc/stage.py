@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ...linalg.tolerances import TINY
-from ...numeric.graphs import Graph, convex_part
+from ...numeric.graphs import Graph, convex_part, zero_at_kinks
 from .limits import Row, Unknowns, input_rows, state_rows
 from .prediction import Prediction, Squares
 
@@ -31,11 +31,6 @@ def gauss_newton(cost: Squares, unknowns: Graph) -> tuple[Graph, Graph]:
     """Return half a cost's gradient, and the upper triangle of half its Gauss-Newton Hessian."""
     slopes = ca.jacobian(cost.signals, unknowns)
     return slopes.T @ (cost.weight @ cost.signals), ca.triu(slopes.T @ (cost.weight @ slopes))
-
-
-def _zero_at_kinks(slopes: Graph) -> Graph:
-    """Return derivatives with 0 for NaN, which a magnitude such as sqrt(a^2 + b^2) has at 0."""
-    return ca.if_else(ca.fabs(slopes) < np.inf, slopes, Graph(*slopes.shape))
 
 
 class Stage:
@@ -83,7 +78,7 @@ class Stage:
         model = self.model
         y = self.y
         curvature, _ = ca.hessian(ca.dot(self.multipliers, self._rows.signal), self.unknowns)
-        curvature = _zero_at_kinks(curvature)
+        curvature = zero_at_kinks(curvature)
         if not model.problem.linear and not ca.is_linear(model.update(y.x, y.u), y.u):
             weighted = ca.dot(self.multipliers[: self.first_limit], self.defect)
             inputs = slice(self.width, self.width + y.u.shape[0])
@@ -94,7 +89,7 @@ class Stage:
         value, lower, upper, _ = self._rows
         gradient, hessian = gauss_newton(self.cost, self.unknowns)
         of_limits = ca.jacobian(value[self.first_limit :, 0], self.unknowns)
-        slopes = ca.vertcat(ca.jacobian(self.defect, self.unknowns), _zero_at_kinks(of_limits))
+        slopes = ca.vertcat(ca.jacobian(self.defect, self.unknowns), zero_at_kinks(of_limits))
         norms = ca.densify(ca.sqrt(ca.sum2(slopes**2)) + TINY)
         return Terms(
             hessian=hessian + ca.triu(self._curvature()),
